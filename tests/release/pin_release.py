@@ -24,6 +24,7 @@ import release_cases as cases
 import release_surface as surface
 
 import driftline
+from driftline.engine.log import recorder
 
 COMMAND = [sys.executable, "-m", "driftline"]
 # Between them, these set every parameter.
@@ -41,6 +42,7 @@ VARIANTS = [
     "eci:rate=0.2,steepness=2",
     "acmcp:rate=0.2,gain=0.5,saturation=2",
     "multiqt:rate=0.2",
+    "saocp:lifetime=32",
 ]
 SMALL = {"window": 16, "block_size": 16, "commit_rows": 1}
 
@@ -94,6 +96,7 @@ def copying_under_way(run, cells=0):
                 shutil.copytree(run, image)
         return result
 
+    recorder._CHECKPOINT_BYTES_PER_ROW = 1 << 40  # or runs this small would commit only at their end
     return mock.patch.object(Path, "replace", replace_and_copy)
 
 
@@ -189,6 +192,60 @@ def replay_carried(folder):
     replay(folder, data, time="time", target_time="due", carry=carry, calibrators="aci", alphas=0.3)
 
 
+def class_table(steps):
+    random = np.random.default_rng(steps)
+    chances = random.dirichlet([0.5, 0.5, 0.3], steps)
+    labels = np.array(["cat", "dog", "fox"])[random.multinomial(1, chances).argmax(axis=1)]
+    frame = pl.DataFrame(chances.round(3), schema=["p_cat", "p_dog", "p_fox"])
+    return frame.with_columns(y=labels).with_row_index("time")
+
+
+def replay_classes(folder):
+    settings = {"probabilities": "p_", "per_class": True, "calibrators": ["aci", "fixed"], "alphas": 0.3}
+    replay(folder, class_table(90), arrivals="delay=2", block_size=32, **settings)
+
+
+def shops(days):
+    """Shops of unlike sizes, three days ahead, as Nixtla lays them out. A rule could respell their names."""
+    names = {"a": ("7.0", 1), "b": ("Zu\u0308rich", 30), "c": ("north ", 4), "d": ("007", 200)}
+    frame = simulated(days, "abcd", (1, 2, 3)).with_columns(ds=pl.col("time") + pl.col("horizon"))
+    size = pl.col("series").replace_strict({key: size for key, (_, size) in names.items()})
+    return frame.select(
+        pl.col("series").replace_strict({key: name for key, (name, _) in names.items()}).alias("unique_id"),
+        dated("ds"),
+        dated("time").alias("cutoff"),
+        (pl.col("y") * size).round(2),
+        (pl.col("forecast") * size).round(2).alias("ETS"),
+    )
+
+
+def daily(folder, days, *options):
+    """A history, two calls that the run has had, and three to come. Each call has a day's forecasts and its labels."""
+    frame = shops(days + 5)
+    cutoffs = frame["cutoff"].unique().sort()
+    history = frame.filter(pl.col("cutoff") < cutoffs[days])
+    history.with_columns(pl.when(pl.col("ds") < cutoffs[days]).then("y")).write_csv(folder / "history.csv")
+    command("calibrate", folder / "history.csv", "--out", folder / "run", *options)
+    for number, today in enumerate(cutoffs[days:]):
+        name = "done" if number < 2 else "next"
+        labels = frame.filter(ds=today).select("unique_id", "ds", "y").unique(maintain_order=True)
+        labels.write_csv(folder / f"{name}-{number}-labels.csv")
+        frame.filter(cutoff=today).drop("y").write_csv(folder / f"{name}-{number}-forecasts.csv")
+    cases.call_daily(command, folder, "done")
+
+
+def daily_auto_young(folder):
+    daily(folder, 14, "--alpha", 0.2)
+
+
+def daily_auto_old(folder):
+    daily(folder, 90, "--alpha", 0.1, "--alpha", 0.3, "--floor", 0)
+
+
+def daily_steady(folder):
+    daily(folder, 30, "-c", "steady", "--alpha", 0.2, "--window", 20, "--arrival", "delay=1d")
+
+
 def sweep(folder):
     data = simulated(50).select("time", "y", "forecast")
     stopped_sweep(folder, data, 'calibrators = ["aci", "fixed"]', "aci.gamma = [0.01, 0.05]\n")
@@ -197,6 +254,11 @@ def sweep(folder):
 def sweep_volatility(folder):
     """With the default calibrators, and stored forecasts."""
     stopped_sweep(folder, prices(), 'job = "volatility"\nfit_window = 60\nwarmup = 10', "")
+
+
+def finished(folder):
+    shops(20).write_csv(folder / "data.csv")
+    command("replay", folder / "data.csv", "--out", folder / "run", "--alpha", 0.2, "--group", "weekday", "--pool")
 
 
 def stopped_sweep(folder, data, lines, axes):
@@ -217,6 +279,11 @@ def saved_calibrators(folder):
         "points": [{"predict": {"forecast": row["forecast"], "scale": 1.5}, "y": row["y"]} for row in frame],
         "bands": [{"predict": {"lower": row["lower"], "upper": row["upper"]}, "y": row["y"]} for row in frame],
     }
+    rows["panel"] = [
+        {"predict": {key: row[key] for key in ("forecast", "series", "horizon")}, "y": row["y"]}
+        for row in simulated(80, "ab", (1, 2)).to_dicts()
+    ]
+    rows["classes"] = [{"predict": {"probabilities": row[1:4]}, "y": row[4]} for row in class_table(50).rows()]
     small, entries = {"alpha": 0.25, "window": 16}, {}
     chosen = {
         "default.npz": ("aci", {}),
@@ -226,14 +293,20 @@ def saved_calibrators(folder):
         "saocp-bands-two-sided.npz": ("saocp", small | {"bands": True, "two_sided": True}),
         "aci-interleaved.npz": ("aci:gamma=0.05,late=interleaved", small),
         "aci.pickle": ("aci:gamma=0.05", small | {"two_sided": True}),
+        "steady-upper.npz": ("steady", small | {"side": "upper", "floor": -50.0}),
+        "auto.npz": ("auto", {"alpha": 0.25}),
+        "auto-bands.pickle": ("auto", {"alpha": 0.25, "bands": True}),
+        "auto-panel.npz": ("auto", {"alpha": 0.25}),
+        "fixed-panel.pickle": ("fixed", small | {"pool": True}),
+        "aci-classes.npz": ("aci", small | {"classes": ["cat", "dog", "fox"]}),
     }
     for name, (spec, arguments) in chosen.items():
         calibrator, pending = driftline.Calibrator(spec, **arguments), []
-        own = rows["bands" if arguments.get("bands") else "points"]
-        cases.feed(calibrator, own[:30], pending)
+        own = rows[next((kind for kind in rows if kind in name), "points")]
+        cases.feed(calibrator, own[:-20], pending)
         (folder / name).write_bytes(pickle.dumps(calibrator) if name.endswith(".pickle") else calibrator.save())
-        entry = {"spec": spec, "arguments": arguments, "pending": list(pending), "rows": own[30:]}
-        entries[name] = entry | {"sets": cases.feed(calibrator, own[30:], pending)}
+        entry = {"spec": spec, "arguments": arguments, "pending": list(pending), "rows": own[-20:]}
+        entries[name] = entry | {"sets": cases.feed(calibrator, own[-20:], pending)}
     write_lines(folder / "expected.jsonl", [{"file": name} | entry for name, entry in entries.items()])
 
 
@@ -247,6 +320,8 @@ def calibrator_sets(folder, names):
         "parameters": points | {"calibrators": VARIANTS, "alphas": [0.2], "quantile": "empirical"},
         "bands": bands | {"calibrators": names, "alphas": [0.2]},
         "two-sided": points | {"calibrators": for_points, "alphas": [0.3], "two_sided": True},
+        "upper": points | {"calibrators": for_points, "alphas": [0.2], "side": "upper", "ceiling": 30},
+        "pooled": points | {"calibrators": for_points, "alphas": [0.2], "pool": True, "floor": -10},
     }
     write_json(folder / "settings.json", runs)
     for name, settings in runs.items():
@@ -254,37 +329,53 @@ def calibrator_sets(folder, names):
 
 
 def setting_names():
-    """The words of the manual's page that `run` knows."""
-    words = re.findall(r"`([a-z_]+)`", (Path(__file__).parents[2] / "docs" / "settings.md").read_text("utf-8"))
-    return sorted(filter(is_setting, set(words)))
+    """The words of the manual that `run` knows."""
+    manual = "".join(page.read_text("utf-8") for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
+    words = re.findall(r"`([a-z_]+)`", manual)
+    names = set(filter(is_setting, set(words)))
+    return sorted(name for name in names if f"{name}s" not in names or name == "label")
 
 
 def is_setting(name):
     try:
         driftline.run(**{name: None})
     except driftline.InputError as error:
-        return "There is no setting" not in str(error)
+        return "There is no setting" not in str(error) and name != "resume"
+
+
+def chart_names(run):
+    """Those of the manual that this run has."""
+    words = re.findall(r"`([a-z_]+)`", (Path(__file__).parents[2] / "docs" / "reports.md").read_text("utf-8"))
+    return [name for name in dict.fromkeys(words) if is_chart(run, name)]
+
+
+def is_chart(run, name):
+    try:
+        return bool(run.chart(name, **surface.chart_choices(run).get(name, {})))
+    except driftline.InputError:
+        return False
 
 
 def snapshot(swept, names, scratch):
     commands = re.findall(r"^  (\w+)", command("--help").partition("\nCommands:")[2], re.MULTILINE)
-    settings = setting_names()
+    settings, example = setting_names(), surface.example_run(scratch / "example")
     return {
         "settings": settings,
         "calibrators": names,
-        "charts": driftline.Run.chart.__doc__.split("\n\n")[1].split(),
+        "charts": chart_names(example),
         "python": surface.python_facts(swept),
         "required": surface.required_parameters(swept),
         "options": surface.option_facts(command, ["", *commands]),
         "defaults": surface.default_facts(settings, names),
-        "outputs": surface.output_facts(command, surface.example_run(scratch / "example"), swept, scratch),
+        "outputs": surface.output_facts(command, example, swept, scratch),
+        "shapes": surface.shape_facts(),
     }
 
 
 def store(make, target, scratch):
     """Makes a case, stores it, and returns a working copy of what was stored."""
     name = make.__name__.replace("_", "-")
-    (made := scratch / "made" / name).mkdir(parents=True)
+    (made := Path(tempfile.gettempdir(), name)).mkdir()  # a plain path, since checkpoints keep it
     make(made)
     cases.rewrite_paths(made, made, cases.STORED_AT)
     for path in list(made.rglob("*.*")):
@@ -292,13 +383,15 @@ def store(make, target, scratch):
         if path.match("checkpoint-*.npz"):
             path.with_suffix(".npz.gz").write_bytes(gzip.compress(path.read_bytes(), mtime=0))
             path.unlink()
-    shutil.copytree(made, target / name, ignore=shutil.ignore_patterns(".*"))
+    shutil.copytree(made, target / name, ignore=shutil.ignore_patterns(".*", "report.html"))
+    shutil.rmtree(made)
     return target / name, cases.unpack(target / name, scratch / name)
 
 
 def main(target, scratch):
     target.mkdir()
-    for make in (replay_labels, replay_seasonal, replay_arima, replay_volatility, replay_all, replay_carried):
+    replays = replay_labels, replay_seasonal, replay_arima, replay_volatility, replay_all, replay_carried
+    for make in (*replays, replay_classes):
         case, copy = store(make, target, scratch)
         write_sets(case / "expected.parquet", cases.carry_on_replay(command, copy))
     for make in (live_killed, live_stopped):
@@ -306,6 +399,12 @@ def main(target, scratch):
         answers, sets = cases.carry_on_live(command, copy)
         write_lines(case / "answers.jsonl", answers)
         write_sets(case / "expected.parquet", sets)
+    for make in (daily_auto_young, daily_auto_old, daily_steady):
+        case, copy = store(make, target, scratch)
+        write_sets(case / "results.parquet", cases.call_daily(command, copy, "next"))
+        write_sets(case / "expected.parquet", driftline.open_run(copy / "run").sets())
+    case, copy = store(finished, target, scratch)
+    write_sets(case / "expected.parquet", driftline.open_run(copy / "run").sets())
     for make in (sweep_volatility, sweep):
         case, copy = store(make, target, scratch)
         swept = cases.carry_on_sweep(copy)

@@ -4,6 +4,7 @@ Only public names and the command line may be used here, so that this file runs 
 """
 
 import gzip
+import io
 import json
 import shutil
 from pathlib import Path
@@ -63,6 +64,18 @@ def carry_on_replay(command, folder):
     return driftline.open_run(folder / "run").sets()
 
 
+def call_daily(command, folder, name):
+    """The results of the days whose files have that name. The last day's labels come in a call of their own."""
+    days, results = sorted(folder.glob(f"{name}-*-forecasts.csv")), []
+    for forecasts in days:
+        tables = [forecasts.with_name(forecasts.name.replace("forecasts", "labels")), forecasts]
+        if forecasts == days[-1]:
+            command("calibrate", tables.pop(0), "--out", folder / "run")
+        result = command("calibrate", *tables, "--out", folder / "run")
+        results.append(pl.read_csv(io.StringIO(result), schema_overrides={"unique_id": pl.String}))
+    return pl.concat(results, how="vertical_relaxed")
+
+
 def carry_on_sweep(folder):
     return driftline.sweep(folder / "sweep.toml", out=folder / "run", workers=1)
 
@@ -73,6 +86,7 @@ def feed(calibrator, rows, pending, delay=5):
     for row in rows:
         answer = calibrator.predict(**row["predict"])
         issued.append([answer.id, answer.lower, answer.upper, answer.alpha_t, answer.warming_up])
+        issued[-1] += getattr(answer, "classes", None) or []
         pending.append([answer.id, row["y"]])
         if len(pending) > delay:
             calibrator.update(*pending.pop(0))

@@ -81,6 +81,15 @@ def example_run(folder):
     return driftline.run(frame, calibrators=["aci", "aci:gamma=0.02"], arrivals=["delay=0", "delay=5"], out=folder)
 
 
+def chart_choices(run):
+    return {
+        "local_coverage": {"arrival": "delay=5", "alpha": 0.1, "series": run.sets()["series"][0], "horizon": 1},
+        "intervals": {"calibrator": "aci"},
+        "breakdown": {"by": "series"},
+        "heat_map": {"metric": "infinite_share"},
+    }
+
+
 def default_facts(settings, calibrators):
     """Runs with every one of `settings` given as None, which stands for its default, and reads what was chosen."""
     frame = driftline.simulate("iid", steps=30).select("y", "forecast")
@@ -109,10 +118,7 @@ def output_facts(command, run, sweep, scratch):
         "export to Parquet": pl.scan_parquet(scratch / "sets.parquet"),
         **{f"log {table}": pl.scan_parquet(run.folder / table / "*.parquet") for table in ("sets", "labels")},
     }
-    facts = {
-        name: [f"{column}: {dtype.base_type()}" for column, dtype in frame.collect_schema().items()]
-        for name, frame in frames.items()
-    }
+    facts = _columns(frames)
     events = scratch / "events.jsonl"
     events.write_text("".join(f'{{"time": {time}, "forecast": 0, "y": 1}}\n' for time in range(4)))
     answers = command("live", events, "--out", scratch / "live", "-c", "aci", "--warmup", 1, "--arrival", "delay=1")
@@ -121,6 +127,32 @@ def output_facts(command, run, sweep, scratch):
         "report --json": _key_paths(json.loads(command("report", run.folder, "--json", "--by", "series"))),
         "live answers": _key_paths(json_lines(answers)),
         "manifest": list(run.manifest),
+    }
+
+
+def shape_facts():
+    """The columns of `calibrate`, and of the reports on one bound and on classes."""
+    frame = driftline.simulate("iid", steps=300).select("time", "y", "forecast")
+    awaiting = frame.with_columns(pl.when(pl.col("time") < 299).then("y"))
+    chances = frame.select("time", y=(pl.col("y") > 0).cast(pl.Int8), p_0=0.3, p_1=0.7)
+    bound, classes = (
+        driftline.run(frame, side="lower", calibrators="aci"),
+        driftline.run(chances, probabilities="p_", calibrators="aci"),
+    )
+    return _columns(
+        {
+            "calibrate": driftline.calibrate(awaiting, "aci"),
+            "calibrate several": driftline.calibrate(awaiting, ["aci", "fixed"], alphas=[0.1, 0.2]),
+            **{f"bound {name}": getattr(bound, name)() for name in ("summary", "breaches")},
+            **{f"classes {name}": getattr(classes, name)() for name in ("sets", "summary", "by_class", "set_sizes")},
+        }
+    )
+
+
+def _columns(frames):
+    return {
+        name: [f"{column}: {dtype.base_type()}" for column, dtype in frame.collect_schema().items()]
+        for name, frame in frames.items()
     }
 
 

@@ -6,6 +6,7 @@ import pickle
 from datetime import timedelta
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 import release_cases as cases
@@ -16,6 +17,7 @@ from driftline.engine.log.reading import FORMAT_VERSION
 
 # A fit's last bits depend on the processor and on the versions of libraries.
 FITTED = ("replay-arima", "replay-volatility", "sweep-volatility")
+KEYS = ["series", "horizon", "time", "arrival", "calibrator", "alpha", "seed", "data"]
 
 
 def stored(argument, *patterns):
@@ -31,15 +33,27 @@ def command(cli):
 
 
 def assert_same_sets(sets, expected_file):
+    """But for `auto`, which may improve. It must still answer every forecast that it did, and about as widely."""
     expected = pl.read_parquet(expected_file)
-    assert expected["upper"].is_finite().any()
-    is_exact = expected_file.parent.name not in FITTED
-    assert_frame_equal(sets.select(expected.columns), expected, check_exact=is_exact, rel_tol=1e-4, abs_tol=1e-12)
+    assert expected["upper" if "upper" in expected.columns else "size"].is_finite().any()
+    is_exact, is_auto = expected_file.parent.name not in FITTED, pl.col("calibrator") == "auto"
+    others = [frame.filter(~is_auto).select(expected.columns) for frame in (sets, expected)]
+    assert_frame_equal(*others, check_exact=is_exact, rel_tol=1e-4, abs_tol=1e-12)
+    if len(of_auto := expected.filter(is_auto)):
+        pairs = of_auto.join(sets, on=[name for name in KEYS if name in expected.columns], how="left", nulls_equal=True)
+        assert_as_wide(*(pairs.select(f"lower{end}", f"upper{end}").rows() for end in ("_right", "")))
+
+
+def assert_as_wide(bounds, released):
+    assert all(upper is not None for (_, upper), (_, old) in zip(bounds, released, strict=True) if old is not None)
+    widths = np.array([bounds, released], float).reshape(2, -1, 2) @ [-1, 1]
+    if (is_finite := np.isfinite(widths).all(axis=0) & (widths[1] > 0)).any():
+        assert 2 / 3 < np.median(widths[0, is_finite] / widths[1, is_finite]) < 3 / 2
 
 
 def committed_parts(folder):
     """Backdated, so that work which is done again shows."""
-    parts = sorted(folder.glob("run/**/*.parquet"))
+    parts = [part for part in sorted(folder.glob("run/**/*.parquet")) if "provisional" not in part.name]
     assert parts
     for part in parts:
         os.utime(part, (0, 0))
@@ -51,15 +65,41 @@ def assert_untouched(parts):
 
 
 def released_keys(answer, expected):
-    sets = [{key: each[key] for key in old} for each, old in zip(answer["sets"], expected["sets"], strict=True)]
+    pairs = zip(answer["sets"], expected["sets"], strict=True)
+    sets = [
+        old if old["calibrator"] == each["calibrator"] == "auto" else {key: each[key] for key in old}
+        for each, old in pairs
+    ]
     return {key: answer[key] for key in expected} | {"sets": sets}
 
 
-@stored("case", "live-*", "replay-*")
+@stored("case", "finished")
+def test_a_finished_run_opens_whole(case, command, tmp_path):
+    run = driftline.open_run(cases.unpack(case, tmp_path / "case") / "run")
+    expected = pl.read_parquet(case / "expected.parquet")
+    assert_frame_equal(run.sets().select(expected.columns), expected, check_exact=True)
+    assert "auto" in command("report", run.folder, "--html", "page.html")
+
+
+@stored("case", "daily-*")
+def test_a_daily_run_carries_on(case, command, tmp_path):
+    folder = cases.unpack(case, tmp_path / "case")
+    keys = ["series", "horizon", "time", "alpha", "lower", "upper"]
+    issued = driftline.open_run(folder / "run").sets().select(keys)
+    results, expected = cases.call_daily(command, folder, "next"), pl.read_parquet(case / "results.parquet")
+    sets = driftline.open_run(folder / "run").sets()
+    assert_same_sets(sets, case / "expected.parquet")
+    assert_frame_equal(sets.select(keys).head(issued.height), issued, check_exact=True)
+    assert results.columns == expected.columns
+    same = expected.columns[:4] if "auto" in case.name else expected.columns
+    assert_frame_equal(results.select(same), expected.select(same), check_exact=True)
+
+
+@stored("case", "live-*", "replay-*", "daily-*")
 def test_an_unfinished_run_can_be_read(case, tmp_path):
     run = driftline.open_run(cases.unpack(case, tmp_path / "case") / "run")
-    keys = ["series", "horizon", "time", "arrival", "calibrator", "alpha", "lower", "upper"]
     so_far, whole = run.sets(), pl.read_parquet(case / "expected.parquet")
+    keys = [name for name in (*KEYS, "lower", "upper", "size") if name in whole.columns]
     assert not run.finished
     assert 0 < so_far.height < whole.height
     assert so_far.join(whole, on=keys, how="anti", nulls_equal=True).is_empty()
@@ -93,7 +133,7 @@ def test_a_run_that_is_carried_on_has_the_new_columns_from_then_on(case, command
     folder = cases.unpack(case, tmp_path / "case")
     before = driftline.open_run(folder / "run").sets().height
     sets = cases.carry_on_replay(command, folder)
-    assert sets["target_time"].head(before).is_null().all()
+    assert sets["target_time"].head(before).is_null().all() == (case.parent.name == "format-1")
     assert sets.slice(before).select(pl.col("target_time") - pl.col("time")).unique().item() == timedelta(days=1)
     assert driftline.open_run(folder / "run").manifest["format_version"] == FORMAT_VERSION
 
@@ -128,7 +168,12 @@ def test_a_saved_calibrator_carries_on(file):
     else:
         calibrator = driftline.Calibrator(entry["spec"], **entry["arguments"]).load(file.read_bytes())
     assert calibrator.pending == len(entry["pending"]) > 0
-    assert cases.feed(calibrator, entry["rows"], entry["pending"]) == entry["sets"]
+    sets = cases.feed(calibrator, entry["rows"], entry["pending"])
+    if entry["spec"] == "auto":
+        assert_as_wide(*([each[1:3] for each in issued] for issued in (sets, entry["sets"])))
+    else:
+        assert [each[1:] for each in sets] == [each[1:] for each in entry["sets"]]
+    assert len({each[0] for each in sets}) == len(sets)
 
 
 @stored("file", "saved-calibrators/default.npz")

@@ -57,13 +57,12 @@ def test_output_columns(released, command, run, sweep, tmp_path):
     assert lost(released["outputs"], surface.output_facts(command, run, sweep, tmp_path)) == []
 
 
+def test_columns_of_calibrate_and_of_other_shapes():
+    assert lost(cases.read_json(cases.RELEASES[-1] / "surface.json")["shapes"], surface.shape_facts()) == []
+
+
 def test_charts_and_their_options(released, run):
-    choices = {
-        "local_coverage": {"arrival": "delay=5", "alpha": 0.1, "series": run.sets()["series"][0], "horizon": 1},
-        "intervals": {"calibrator": "aci"},
-        "breakdown": {"by": "series"},
-        "heat_map": {"metric": "infinite_share"},
-    }
+    choices = surface.chart_choices(run)
     assert choices.keys() <= set(released["charts"])
     for name in released["charts"]:
         assert run.chart(name, **choices.get(name, {})).layer
