@@ -38,6 +38,12 @@ class Classes:
     def __len__(self) -> int:
         return len(self.names)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Classes) and other.names == self.names
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.names))
+
     def code(self, label: Any) -> float:
         """NaN for a missing label. 1, 1.0 and "1" are one class, and so are "Cat" and "cat " if only one is named."""
         if label is None or label != label or not (text := str(label).strip()):

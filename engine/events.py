@@ -13,6 +13,9 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 ANY_HORIZON = int(np.iinfo(np.int64).min)
+UNTIMED = (
+    ANY_HORIZON + 2
+)  # the `known_at` of a label that has an id and no time: it arrives as if on its forecast's row
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,6 +103,7 @@ class ForecastRows(Block):
     label: Floats | None = None
     label_known_at: Ints | None = None  # None: by the count of steps
     carried: pl.DataFrame | None = None  # columns that go to the log untouched
+    case: Ints | None = None  # [row, 2]: `case_keys` of the carried ids, in a run that has them
 
 
 @dataclass(kw_only=True)
@@ -115,6 +119,7 @@ class Forecasts(ForecastRows):
     scale: Floats | None = None
     own_bands: Floats | None = None  # like `bands`, but beside a point, for `raw` alone; NaN where there is none
     probabilities: Floats | None = None  # [row, class]; `value` is then the largest
+    quantiles: Floats | None = None  # [row, level]: the model's own, at the schema's levels
 
 
 @dataclass(kw_only=True)
@@ -125,6 +130,7 @@ class Labels(Block):
     row: Ints
     after: Flags  # it follows the forecasts of its instant
     by_steps: Flags  # the source gives no time for it, so it arrives by the count of steps
+    case: Ints | None = None  # as in ForecastRows. It alone then finds the forecast; `series` and `target` are unread.
 
 
 @dataclass

@@ -26,6 +26,11 @@ class Numbered(Block):
     scale: Floats | None = None
     own_bands: Floats | None = None
     probabilities: Floats | None = None
+    quantiles: Floats | None = None
+    # Limits that come from a column. Where its cell is empty they are infinite.
+    floor: Floats | None = None
+    ceiling: Floats | None = None
+    case: Ints | None = None
     target: Ints | None = None
     row: Ints | None = None
     # For set rules: its own stream, the panel that it shares with, and its calendar time in local seconds.

@@ -1,38 +1,32 @@
 """What a job hands to the engine."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from driftline.engine.agents import BlockForecaster, Feed, Forecaster
-from driftline.engine.classes import Classes
-from driftline.engine.ordering.clock import Clock
 from driftline.engine.ordering.matching import Matcher
+from driftline.engine.schema import Schema
+from driftline.feeds.records.dialect import Dialect
 from driftline.feeds.tables import Table
 
 # Forecasters are slow beside calibrators. Small blocks keep progress moving, and commits close together.
 FORECASTER_BLOCK = 1024
 FORECASTER_COMMIT = 1 << 14
+_OPEN_COMMIT = 1 << 15
 
 
 @dataclass
 class Job:
     title: str
     feeds: Sequence[Feed]
-    clock: Clock
+    schema: Schema
     tables: Sequence[Table] = ()
     notebooks: Sequence[Sequence[str]] = ()  # lists of notes, which may grow as the feeds are read
     rows: int | None = None
-    carried: Sequence[str] = ()
-    features: Sequence[str] = ()
     block_forecaster: BlockForecaster | None = None
     forecaster: Callable[[], Forecaster] | None = None
-    bands: bool = False
-    own_bands: bool = False  # points come with their models' own bands
-    side: str | None = None  # "lower" or "upper", if the forecasts are lone bounds
-    classes: Classes | None = None
-    model_column: str | None = None  # the carried column that tells models apart
     reading: Sequence[str] = ()  # how the input was read, in plain sentences
-    has_times: bool = True
     matcher: Matcher | None = None  # if labels come apart from their forecasts
     simulated: bool = False
     local_window: int = 500
@@ -45,6 +39,11 @@ class Job:
         return list(dict.fromkeys(note for notebook in notebooks for note in notebook))
 
 
+def open_job_of(dialect: Dialect) -> Job:
+    """The job of an open run, which is handed its events and so has no feeds."""
+    return Job("Live", [], dialect.schema, reading=dialect.reading, commit_rows=_OPEN_COMMIT)
+
+
 def distinct_stems(tables: Sequence[Table]) -> list[str]:
     """Series names for files. Where two share a stem, their whole names tell them apart; frames get numbers."""
     for names in ([table.stem for table in tables], [table.name for table in tables]):
@@ -55,3 +54,28 @@ def distinct_stems(tables: Sequence[Table]) -> list[str]:
 
 def titled(job: str, names: Sequence[str]) -> str:
     return f"{job}: {', '.join(names[:4])}{f' and {len(names) - 4} more' if len(names) > 4 else ''}"
+
+
+# Until every caller gives and reads `schema`, its fields can also be given and read under their old names.
+_MOVED = {name: name for name in ("clock", "carried", "features", "own_bands", "side", "classes", "model_column")}
+_MOVED |= {"has_times": "has_times", "bands": "has_bands"}
+_init = Job.__init__
+
+
+def _init_with_old_names(self: Job, title: str, feeds: Any, schema: Any = None, **given: Any) -> None:
+    moved = {name: given.pop(name) for name in _MOVED.keys() & given.keys()}
+    _init(self, title, feeds, schema if isinstance(schema, Schema) else Schema(schema), **given)
+    for name, value in moved.items():
+        setattr(self, name, value)
+
+
+def _forwarded(name: str) -> property:
+    def put(job: Job, value: Any) -> None:
+        job.schema = replace(job.schema, **{name: tuple(value) if isinstance(value, list) else value})
+
+    return property(lambda job: getattr(job.schema, name), put)
+
+
+Job.__init__ = _init_with_old_names  # type: ignore[method-assign,assignment]
+for _old, _new in _MOVED.items():
+    setattr(Job, _old, _forwarded(_new))

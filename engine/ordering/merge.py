@@ -10,6 +10,7 @@ import numpy as np
 
 from driftline.engine.agents import Feed
 from driftline.engine.events import Block, Events, ForecastRows, Labels
+from driftline.engine.names import Names
 from driftline.engine.ordering.clock import NEVER
 from driftline.engine.ordering.validation import Where, check_block
 
@@ -17,20 +18,13 @@ AnyBlock = TypeVar("AnyBlock", bound=Block)
 Rows = TypeVar("Rows", ForecastRows, Labels)
 
 
-class SeriesNames:
+class SeriesNames(Names):
     """One code per series name, across all feeds, and the feed to blame for a bad row of it."""
 
     def __init__(self) -> None:
-        self.names: list[str] = []
-        self._codes: dict[str, int] = {}
+        super().__init__()
         self._wheres: Sequence[Where] = ()  # by the feed's rank
         self._recoding: dict[int, Any] = {}
-
-    def code(self, name: str) -> int:
-        if name not in self._codes:
-            self._codes[name] = len(self.names)
-            self.names.append(name)
-        return self._codes[name]
 
     def recode(self, events: Events, feed: Feed, rank: int) -> Events:
         """Also folds the feed's rank into each row's number, so that `where` can name the feed."""

@@ -156,6 +156,7 @@ class Numbering:
         if isinstance(forecasts, Forecasts):
             numbered.bands, numbered.scale = forecasts.bands, forecasts.scale
             numbered.own_bands, numbered.probabilities = forecasts.own_bands, forecasts.probabilities
+            numbered.quantiles = forecasts.quantiles
         return numbered
 
     def _revisions(self, rows: ForecastRows, first: Ints) -> tuple[Ints, Ints]:
@@ -167,7 +168,7 @@ class Numbering:
         owner, known_at = first[order], rows.label_known_at[order]
         clashes = np.zeros(len(rows), np.bool_)
         clashes[order[1:]] = (owner[1:] == owner[:-1]) & (known_at[1:] == known_at[:-1])
-        for name in ("value", "bands", "scale", "features", "probabilities"):
+        for name in ("value", "bands", "scale", "features", "probabilities", "quantiles"):
             if (column := getattr(rows, name, None)) is not None:
                 differs = ~np.isclose(column, column[first], rtol=0, atol=0, equal_nan=True)
                 clashes |= differs.reshape(len(rows), -1).any(axis=1)
