@@ -2,35 +2,27 @@
 
 import json
 import math
-from collections.abc import Callable, Sequence
-from operator import attrgetter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 import polars as pl
 
-from driftline.engine.errors import InputError
 from driftline.engine.log.reading import Log
-from driftline.reports import account, exporting
+from driftline.reports import account, breakdown, choosing, exporting
 from driftline.reports.analysis import Analysis
 from driftline.reports.breakdown import By
-from driftline.reports.charts import choosing
+from driftline.reports.charts.subject import Choice, Request, checked
 from driftline.reports.check import Check, check
 from driftline.reports.page import document
-from driftline.reports.scenario import Scenario
-from driftline.reports.scoring import Shape
+from driftline.reports.sections import SECTIONS
 from driftline.reports.span import Span, Time
-from driftline.reports.statistics import classes, risk
 from driftline.reports.statistics.verdict import verdicts
 
 if TYPE_CHECKING:
     import altair
 
-_SHAPE_TABLES: dict[str, tuple[str, Callable[[Shape], object], Callable[[Scenario], pl.DataFrame]]] = {
-    "breaches": ("one bound", attrgetter("side"), risk.breaches),
-    "by_class": ("classes", attrgetter("classes"), classes.by_class),
-    "set_sizes": ("classes", attrgetter("classes"), classes.set_sizes),
-}
+Names = str | Sequence[str]
 
 
 class Report:
@@ -97,15 +89,15 @@ class Report:
 
     def breaches(self) -> pl.DataFrame:
         """For one bound: the breaches of each series and horizon, their size, and the Basel traffic light."""
-        return self._shape_table("breaches")
+        return self._section("breaches")
 
     def by_class(self) -> pl.DataFrame:
         """For sets of classes: coverage and mean size, by the true class."""
-        return self._shape_table("by_class")
+        return self._section("by_class")
 
     def set_sizes(self) -> pl.DataFrame:
         """For sets of classes: how often each size occurred, and its coverage."""
-        return self._shape_table("set_sizes")
+        return self._section("set_sizes")
 
     def verdict(self) -> str:
         """What to use and why, with a paragraph for each arrival scenario and alpha."""
@@ -122,11 +114,13 @@ class Report:
         analysis = self._analysis.narrowed(span) if span else self._analysis
         return check(analysis, [calibrators] if isinstance(calibrators, str) else calibrators)
 
-    def to_json(self, by: By = None) -> str:
+    def to_json(self, by: By = None, *, series: Names = ()) -> str:
         """The summary, counts, tests and verdict as strict JSON: what is infinite or undefined is null."""
         analysis = self._analysis
         logs = list(analysis.logs.values())
-        breakdown = {"breakdown": self.summary(by).to_dicts()} if by else {}
+        request = self._request(by, series)
+        frames = {"breakdown": self.summary(by) if by else None, "series": request.series_summary()}
+        frames |= {each.name: table for each in SECTIONS if (table := each.figures(analysis)) is not None}
         document = {
             "title": account.title(logs),
             "finished": all(log.finished for log in logs),
@@ -134,13 +128,7 @@ class Report:
             "reading": account.reading(logs),
             "notes": [*account.notes(logs), *filter(None, [analysis.span.words])],
             "calibrators": self.summary().to_dicts(),
-            **({"models": self.summary(analysis.model_columns).to_dicts()} if analysis.model_columns else {}),
-            **breakdown,
-            **{
-                name: self._shape_table(name).to_dicts()
-                for name, (_, fits, _) in _SHAPE_TABLES.items()
-                if any(fits(source.shape) for source in analysis.sources)
-            },
+            **{name: table.to_dicts() for name, table in frames.items() if table is not None},
             "counts": [scenario.key | account.counts(scenario) for scenario in analysis.scenarios],
             "tests": self.compare().to_dicts(),
             "shortfalls": self.check().failures.to_dicts(),
@@ -152,26 +140,33 @@ class Report:
         """Write `sets()` to a .parquet or .csv file, without holding it in memory."""
         return exporting.export(self.scan(), path, self._folders)
 
-    def html(self, path: str | Path, *, confidence_set: bool = False) -> Path:
-        """Write a page that works offline. Adding the model confidence set to its tests takes a few seconds more."""
-        return document.write_page(self._analysis, path, confidence_set)
+    def html(self, path: str | Path, *, confidence_set: bool = False, by: By = None, series: Names = ()) -> Path:
+        """Write a page that works offline. Adding the model confidence set to its tests takes a few seconds more.
 
-    def chart(self, name: str, **choice: Unpack[choosing.Choice]) -> "altair.LayerChart":
+        `by` adds a breakdown, as in `summary`. The page opens on the first of `series`, and holds the points of all.
+        """
+        return document.write_page(self._request(by, series, confidence_set), path)
+
+    def chart(self, name: str, **choice: Unpack[Choice]) -> "altair.LayerChart":
         """An Altair chart, such as `local_coverage` or `intervals`. docs/reports.md lists the names and choices."""
         import altair
 
         return altair.LayerChart.from_dict(choosing.specification(self._analysis, name, choice))
 
-    def save_chart(self, name: str, path: str | Path, **choice: Unpack[choosing.Choice]) -> Path:
+    def save_chart(self, name: str, path: str | Path, **choice: Unpack[Choice]) -> Path:
         """Write `chart(name, ...)` to a .png or .svg file."""
         return choosing.save(choosing.specification(self._analysis, name, choice), path, self._folders)
 
-    def _shape_table(self, name: str) -> pl.DataFrame:
-        needs, fits, table = _SHAPE_TABLES[name]
-        tables = [(each, table(each)) for each in self._analysis.in_turn() if fits(each.shape)]
-        if not tables:
-            raise InputError(f"{name}() is for runs of {needs}. Use summary() for these sets.")
-        return self._analysis.stack(*zip(*tables, strict=True))
+    def _section(self, name: str) -> pl.DataFrame:
+        return next(section for section in SECTIONS if section.name == name).required(self._analysis)
+
+    def _request(self, by: By = None, series: Names = (), confidence_set: bool = False) -> Request:
+        analysis, names = self._analysis, [series] if isinstance(series, str) else list(series)
+        if names:
+            streams = pl.concat(scenario.streams for scenario in analysis.in_turn())
+            known = dict.fromkeys([*streams["subject"].str.strip_suffix("/"), *streams["series"]])
+            names = [checked(str(name), known, "series") for name in names]
+        return Request(analysis, tuple(breakdown.names_in(by, analysis.sources)), tuple(names), confidence_set)
 
     @property
     def _folders(self) -> list[Path]:

@@ -14,14 +14,15 @@ from driftline.engine.errors import printable
 from driftline.reports import account
 from driftline.reports.analysis import Analysis
 from driftline.reports.breakdown import By
-from driftline.reports.report import Report
-from driftline.reports.shape_tables import shape_tables
+from driftline.reports.charts.subject import subjects
+from driftline.reports.report import Names, Report
+from driftline.reports.sections import SECTIONS
 from driftline.reports.statistics.verdict import verdicts
-from driftline.reports.text_tables import TextTable
+from driftline.reports.text_tables import TextTable, filled
 from driftline.reports.wording import NOTHING, count, number, percent, rare, ratio, target
 
 Row = dict[str, Any]
-Columns = dict[str, Callable[[Row], str]]
+Columns = dict[str, Callable[[Row], object]]
 
 MAX_ROWS = 400
 MAX_VERDICTS = 12
@@ -53,20 +54,19 @@ _FULL: Columns = {
 }
 
 
-def print_report(report: Report, console: Console, by: By = None) -> None:
-    """The table, the account of the input and the verdict."""
-    analysis = report._analysis
+def print_report(report: Report, console: Console, by: By = None, series: Names = ()) -> None:
+    """The table, the sections, the account of the input and the verdict."""
+    analysis, request = report._analysis, report._request(by, series)
     judged = verdicts(analysis.contests)
-    summary = analysis.summary(by or analysis.model_columns)
-    groups = summary.columns[summary.columns.index("arrival") + 1 : summary.columns.index("n")]
     _print_heading(analysis, console)
-    if summary["n"].sum():
-        columns = _columns(analysis, summary, groups, console.width)
-        _print_tables(analysis, console, summary, columns, groups)
-        console.print(_text(_legend(analysis, summary, columns), "dim"))
-        for contest, verdict in zip(analysis.contests[:MAX_VERDICTS], judged, strict=False):
-            for table in shape_tables(contest):
-                _print_text_table(console, table, verdict.heading)
+    _print_summary(analysis, console, analysis.summary(by if by and not series else analysis.model_columns))
+    if (asked := request.series_summary()) is not None:
+        _print_summary(analysis, console, asked)
+    cases = [subjects(request, contest)[:1] for contest in analysis.contests[:MAX_VERDICTS]]
+    for section in (each for each in SECTIONS if each.in_terminal):
+        for case, _, subject in section.among(cases):
+            for table in section.tables(subject):
+                _print_text_table(console, table, "" if section.scope == "report" else judged[case].heading)
     _print_account(analysis, console)
     for verdict in judged[:MAX_VERDICTS]:
         heading = _text(f"{verdict.heading}: " if verdict.heading else "")
@@ -95,6 +95,18 @@ def print_brief(report: Report, console: Console) -> None:
     _print_account(analysis, console)
 
 
+def _print_summary(analysis: Analysis, console: Console, summary: pl.DataFrame) -> None:
+    if summary["n"].sum():
+        groups = [name for name in summary.columns[: summary.columns.index("n")] if name not in _keys(analysis)]
+        columns = _columns(analysis, summary, groups, console.width)
+        _print_tables(analysis, console, summary, columns, groups)
+        console.print(_text(_legend(analysis, summary, columns), "dim"))
+
+
+def _keys(analysis: Analysis) -> list[str]:
+    return [*analysis.keys, "calibrator", "alpha"]
+
+
 def _columns(analysis: Analysis, summary: pl.DataFrame, groups: Sequence[str], room: int) -> Columns:
     """The least needed give way, rather than have names or numbers cut."""
     scenarios, shapes = analysis.scenarios, [source.shape for source in analysis.sources]
@@ -117,6 +129,8 @@ def _columns(analysis: Analysis, summary: pl.DataFrame, groups: Sequence[str], r
     }
     columns = {title: cell for title, cell in _FULL.items() if not unwanted.get(title)}
     rows = _rows(summary, analysis, groups)
+    added = [column for each in SECTIONS if any(map(each.applies, scenarios)) for column in each.columns]
+    columns |= {"\n".join(each.title.lower().rsplit(" ", 1)): each.write for each in filled(added, rows)}
     spare = [_MEDIAN_WIDTH] * mixed + [_SCORE] * (compared and not infinite)
     for title in (*spare, _LOCAL, _SCORE_INTERVAL, "n", _INTERVAL):
         if _width(rows, columns, groups) > room:
@@ -126,7 +140,7 @@ def _columns(analysis: Analysis, summary: pl.DataFrame, groups: Sequence[str], r
 
 def _width(rows: Sequence[Row], columns: Columns, groups: Sequence[str]) -> int:
     names = [[name, *(str(row[name]) for row in rows)] for name in (*groups, "calibrator")]
-    numbers = [[*title.split("\n"), *map(cell, rows)] for title, cell in columns.items()]
+    numbers = [[*title.split("\n"), *(str(cell(row)) for row in rows)] for title, cell in columns.items()]
     return sum(min(LONGEST_NAME, max(map(cell_len, cells))) + 2 for cells in names + numbers) - 2
 
 
@@ -170,9 +184,10 @@ def _print_tables(
     analysis: Analysis, console: Console, table: pl.DataFrame, columns: Columns, groups: Sequence[str]
 ) -> None:
     sections: dict[str, list[Row]] = {}
+    is_as_given = all(source.arrival == "as given" for source in analysis.sources)
+    keys = [key for key in analysis.keys if key != "arrival" or not is_as_given]
     for row in _rows(table, analysis, groups):
-        arrival = [] if row["arrival"] == "as given" and len(analysis.scenarios) == 1 else [row["arrival"]]
-        heading = ", ".join([*(row[key] for key in analysis.keys[:-1]), *arrival, f"target {target(row['alpha'])}"])
+        heading = ", ".join([*(row[key] for key in keys if row[key]), f"target {target(row['alpha'])}"])
         sections.setdefault(heading, []).append(row)
     for heading, rows in sections.items():
         console.print()
@@ -203,12 +218,12 @@ def _table(rows: Sequence[Row], columns: Columns, groups: Sequence[str]) -> Tabl
     table = _empty_table([*groups, "calibrator"], columns)
     for row in rows:
         names = [NOTHING if row[name] is None else str(row[name]) for name in (*groups, "calibrator")]
-        table.add_row(*map(_text, [*names, *(cell(row) for cell in columns.values())]))
+        table.add_row(*map(_text, [*names, *(str(cell(row)) for cell in columns.values())]))
     return table
 
 
 def _print_text_table(console: Console, words: TextTable, heading: str) -> None:
-    table = _empty_table(words.head[:1], words.head[1:])
+    table = _empty_table([str(words.head[0])], map(str, words.head[1:]))
     for row in words.rows:
         table.add_row(*(_text(str(cell), _COLOURS.get(getattr(cell, "flag", ""), "")) for cell in row))
     console.print()

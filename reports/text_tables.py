@@ -1,7 +1,8 @@
 """Tables already put into words, for the terminal or the page to lay out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -12,12 +13,15 @@ from driftline.reports.wording import NOTHING, percent
 
 WHOLE_UP_TO, WEAKEST = 12, 8
 MOST_RIVALS = 5
+DASH = "\N{EN DASH}"
 
 
 @dataclass(frozen=True)
 class Cell:
     text: str
     flag: str = ""  # a zone, a promise or "short", for whatever can show it in colour
+    about: str = ""  # a tooltip
+    calibrator: str = ""  # whose colour goes before it
 
     def __str__(self) -> str:
         return self.text
@@ -28,9 +32,66 @@ class TextTable:
     """The first cell of a row names it."""
 
     title: str
-    head: Sequence[str]
+    head: Sequence[str | Cell]
     rows: Sequence[Sequence[str | Cell]]
     note: str = ""
+
+
+class Column(NamedTuple):
+    title: str
+    about: str
+    field: str  # the column is left out if no row has this
+    write: Callable[[Any], str | Cell]  # from the row
+
+
+def plain(title: str, about: str, field: str, write: Callable[[Any], str]) -> Column:
+    """`write` is given the field's value."""
+    return Column(title, about, field, lambda row: NOTHING if row.get(field) is None else write(row[field]))
+
+
+def rate(title: str, about: str, *fields: str) -> Column:
+    """A share to compare with the target, or a range of them."""
+
+    def write(row: Any) -> str:
+        ends = [percent(row[field], row["alpha"]) for field in fields if row.get(field) is not None]
+        return DASH.join(ends).replace(f"%{DASH}", DASH) or NOTHING
+
+    return Column(title, about, fields[0], write)
+
+
+def filled(columns: Sequence[Column], rows: Sequence[Any]) -> list[Column]:
+    return [column for column in columns if any(row.get(column.field) is not None for row in rows)]
+
+
+def of_candidates(title: str, rows: Sequence[Any], columns: Sequence[Column], note: str = "") -> TextTable:
+    """A row for each calibrator, or each model with each."""
+    columns = filled(columns, rows)
+    head = [Cell("Model and calibrator" if rows[0].get("model") else "Calibrator")]
+    head += [Cell(each.title, about=each.about) for each in columns]
+    body = [
+        [
+            Cell(row.get("name") or row["calibrator"], calibrator=row["calibrator"]),
+            *(each.write(row) for each in columns),
+        ]
+        for row in rows
+    ]
+    return TextTable(title, head, body, note)
+
+
+def scored(contest: Contest) -> list[Row]:
+    """The candidates that have a labelled set, best first."""
+    return [row for row in contest.best_first() if row["n"]]
+
+
+def of_each(table: pl.DataFrame, rivals: Sequence[Row]) -> Iterator[tuple[str, pl.DataFrame]]:
+    """Each candidate's name, and its rows of a section's frame."""
+    keys = [key for key in ("calibrator", "alpha", "model") if key in table.columns]
+    own = table.partition_by(keys, as_dict=True)
+    return ((row["name"], own[key]) for row in rivals if (key := tuple(map(row.get, keys))) in own)
+
+
+def candidate_title(contest: Contest) -> str:
+    return "model and calibrator" if contest.scenario.models else "calibrator"
 
 
 def parts_of(scenario: Scenario, row: Row, kind: str) -> pl.DataFrame:
@@ -40,17 +101,12 @@ def parts_of(scenario: Scenario, row: Row, kind: str) -> pl.DataFrame:
 
 
 def lowest_coverage(contest: Contest, rivals: Sequence[Row], kind: str) -> TextTable:
-    """Where the best rival covered least, or another that is shown to be short only in places."""
+    """Where the first rival covered least. It alone sets the order and the counts, and the others stand beside it."""
     rivals = rivals[:MOST_RIVALS]
     tables = [parts_of(contest.scenario, row, kind) for row in rivals]
-    uneven = [
-        own.filter("short") for own, row in zip(tables[1:], rivals[1:], strict=True) if row["promise"] != "missed"
-    ]
     # By the shortfall in standard deviations: one miss in a series of one shows nothing.
     shortfall = (1 - contest.alpha - pl.col("coverage")) * pl.col("n").sqrt()
-    ranked = [own.sort("short", shortfall, descending=True, maintain_order=True) for own in (tables[0], *uneven)]
-    worst = pl.concat(ranked).sort("short", descending=True, maintain_order=True)
-    worst = worst.unique("value", keep="first", maintain_order=True)
+    worst = tables[0].sort("short", shortfall, descending=True, maintain_order=True)
     worst = worst if worst.height <= WHOLE_UP_TO else worst.head(WEAKEST)
     worst = worst.sort("coverage", maintain_order=True)
     columns = []
@@ -66,11 +122,21 @@ def lowest_coverage(contest: Contest, rivals: Sequence[Row], kind: str) -> TextT
     names = [row["calibrator" if one_model else "name"] for row in rivals]
     notes = []
     if worst.height < tables[0].height:
-        notes.append(f"The weakest {worst.height} of {tables[0].height:,}.")
+        notes.append(f"The weakest {worst.height} of {tables[0].height:,} with {names[0]}.")
+    notes.append(shortfalls(tables[0], contest.alpha, names[0]))
     if any(cell.flag for column in columns for cell in column):
-        notes.append("* Too low to be chance, allowing for how many were looked at.")
-    else:
-        notes.append("No shortfall here is more than chance could give.")
-    if (short := int(tables[0]["short"].sum())) > worst.height:
-        notes.append(f"With {names[0]}, {short:,} are.")
+        notes.append("* Too low to be chance.")
     return TextTable(f"Lowest coverage by {kind}", [kind, "labels", *names], rows, " ".join(notes))
+
+
+def shortfalls(table: pl.DataFrame, alpha: float, name: str) -> str:
+    """One candidate's parts in words, the same under a table and under a chart."""
+    if short := int(table["short"].sum()):
+        return f"With {name}, {short:,} of {table.height:,} {'is' if short == 1 else 'are'} shown to fall short."
+    deviation = (alpha * (1 - alpha) / pl.col("n")).sqrt()
+    if not (low := table.filter(pl.col("coverage") < 1 - alpha - 2 * deviation).height):
+        return f"With {name}, none is shown to fall short."
+    return (
+        f"With {name}, {low:,} {'looks' if low == 1 else 'look'} low, but none is proven short: "
+        f"{table.height:,} were looked at, and misses come in spells."
+    )

@@ -26,9 +26,9 @@ from driftline.reports.wording import count, listed, percent, rare, ratio
 HEAT_METRICS = ("coverage", "relative_score", "infinite_share", "relative_width")
 
 
-def coverage_delay(analysis: Analysis, subject: Subject, style: Style) -> Chart | None:
+def coverage_delay(subject: Subject, style: Style) -> Chart | None:
     """Across arrival scenarios if there are several, and otherwise across the delays of single labels."""
-    table = _by_arrival(analysis, subject)
+    table = _by_arrival(subject)
     title, caption = "arrival scenario", f"Scenarios in order of their mean label delay.{_averaged(table)}"
     if table["delay"].n_unique() < 2:
         table, title = _by_label_delay(subject), "label delay, in steps"
@@ -51,11 +51,11 @@ def coverage_delay(analysis: Analysis, subject: Subject, style: Style) -> Chart 
     return Chart("Coverage against delay", caption, style.frame([target_line("y", 1 - subject.alpha), lines]), {})
 
 
-def heat_map(analysis: Analysis, subject: Subject, metric: str, style: Style) -> Chart | None:
-    varied, alpha = _varied(analysis), subject.alpha
-    if not varied or len(analysis.scenarios) == 1:
+def heat_map(subject: Subject, metric: str, style: Style) -> Chart | None:
+    varied, alpha = _varied(subject.analysis), subject.alpha
+    if not varied or len(subject.analysis.scenarios) == 1:
         return None
-    table = _by_arrival(analysis, subject).filter(pl.col("calibrator").is_in(varied))
+    table = _by_arrival(subject).filter(pl.col("calibrator").is_in(varied))
     if table["delay"].n_unique() < 2 or table[metric].is_null().all():
         return None
     value = pl.col(metric)
@@ -113,19 +113,22 @@ def _sortable(value: object) -> tuple[float, str]:
     return (value, "") if isinstance(value, int | float) else (math.inf, str(value))
 
 
-def _by_arrival(analysis: Analysis, subject: Subject) -> pl.DataFrame:
+def _by_arrival(subject: Subject) -> pl.DataFrame:
     """This run's scenarios if it has several; otherwise those of all runs, averaged by their numbers of sets."""
     schema: dict[str, type[pl.DataType]] = dict.fromkeys(("run", "arrival", "calibrator", "baseline"), pl.String)
     schema |= {"n": pl.Int64, **dict.fromkeys(("mean_delay", *HEAT_METRICS), pl.Float64)}
     rows = [
         [(row | contest.scenario.key).get(name) for name in schema]
-        for contest in analysis.contests
+        for contest in subject.analysis.contests
         if contest.alpha == subject.alpha
         for row in contest.rows
         if row["n"] and row["model"] == subject.model
     ]
     table, n = pl.DataFrame(rows, schema, orient="row"), pl.col("n")
-    if "run" in analysis.keys and (own := table.filter(run=subject.scenario.key["run"]))["arrival"].n_unique() > 1:
+    if (
+        "run" in subject.analysis.keys
+        and (own := table.filter(run=subject.scenario.key["run"]))["arrival"].n_unique() > 1
+    ):
         table = own
     means = [(pl.col(name) * n).sum() / pl.when(pl.col(name).is_not_null()).then(n).sum() for name in HEAT_METRICS]
     table = table.group_by("calibrator", delay="arrival", maintain_order=True).agg(

@@ -1,7 +1,6 @@
 """Coverage taken apart: by series, horizon, group or class, by width, and by target."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
@@ -25,9 +24,8 @@ from driftline.reports.charts.style import (
 from driftline.reports.charts.subject import Subject
 from driftline.reports.charts.thinning import evenly, thin
 from driftline.reports.statistics import diagnostics
-from driftline.reports.statistics.comparison import Contest
 from driftline.reports.statistics.uncertainty import bernoulli_band
-from driftline.reports.text_tables import parts_of
+from driftline.reports.text_tables import parts_of, shortfalls
 from driftline.reports.wording import count, listed
 
 NAMED_GROUPS = 12
@@ -39,14 +37,15 @@ _RANGE = {"coverage_low": ("95% interval from", ".1%"), "coverage_high": ("to", 
 _SHARES = ("coverage", *_RANGE)
 
 
-def coverage_by(subject: Subject, name: str, style: Style, most_points: int) -> Chart | None:
+def coverage_by(subject: Subject, name: str, style: Style) -> Chart | None:
     table = _coverage_table(subject, name)
     if name in _IN_ORDER:
-        caption, layers, height = _along(table, name, subject, style, most_points)
+        caption, layers, height = _along(table, name, subject, style)
     elif table["value"].n_unique() <= NAMED_GROUPS:
         caption, layers, height = _named(table, name, subject, style)
     else:
-        caption, layers, height = _ranked(table, name, subject, style, most_points)
+        caption, layers, height = _ranked(table, name, subject, style)
+    caption += " " + shortfalls(table.filter(calibrator=subject.best), subject.alpha, subject.best)
     if table["short"].any():
         caption += " A ring marks coverage that is too low to be chance."
     return Chart(f"Coverage by {name}", caption, style.frame(layers, height), {})
@@ -88,8 +87,8 @@ def _coverage_by_size(subject: Subject, style: Style) -> Chart | None:
     return Chart("Coverage by size", caption, style.frame([target_line("y", 1 - subject.alpha), lines]), {})
 
 
-def reliability(subject: Subject, contests: Sequence[Contest], style: Style) -> Chart | None:
-    levels = [contest for contest in contests if contest.scenario is subject.scenario]
+def reliability(subject: Subject, style: Style) -> Chart | None:
+    levels = [contest for contest in subject.analysis.contests if contest.scenario is subject.scenario]
     if len(levels) < 2:
         return None
     table = subject.of_model(diagnostics.reliability(levels)).drop_nulls("coverage")
@@ -125,12 +124,10 @@ def _tooltip(table: pl.DataFrame) -> list[Spec]:
     return tips(value="name", calibrator="calibrator", coverage=COVERAGE, **known, n=COUNT)
 
 
-def _along(
-    table: pl.DataFrame, name: str, subject: Subject, style: Style, most_points: int
-) -> tuple[str, list[Spec], int]:
+def _along(table: pl.DataFrame, name: str, subject: Subject, style: Style) -> tuple[str, list[Spec], int]:
     band, about = _chance(table, subject)
     caption, values = f"The dashed line is the target. {about}", table["value"].unique(maintain_order=True)
-    room = max(24, most_points // len(subject.rows))
+    room = max(24, style.points // len(subject.rows))
     if len(values) > room:
         lowest, highest = table.group_by("value", maintain_order=True).agg(
             low=pl.min("coverage"), high=pl.max("coverage")
@@ -166,13 +163,11 @@ def _named(table: pl.DataFrame, name: str, subject: Subject, style: Style) -> tu
     return caption, [target_line("x", 1 - subject.alpha), dots], max(280, 36 * len(order))
 
 
-def _ranked(
-    table: pl.DataFrame, name: str, subject: Subject, style: Style, most_points: int
-) -> tuple[str, list[Spec], int]:
+def _ranked(table: pl.DataFrame, name: str, subject: Subject, style: Style) -> tuple[str, list[Spec], int]:
     curves = []
     for own in table.sort("coverage", maintain_order=True).partition_by("calibrator"):
         ranked = own.with_columns(rank=np.arange(1, own.height + 1))
-        room = min(200, most_points // len(subject.rows))
+        room = max(8, min(200, style.points // len(subject.rows)))
         curves.append(ranked[sorted({*range(min(own.height, room // 8)), *evenly(own.height, room).tolist()})])
     drawn, values = pl.concat(curves), table["value"].n_unique()
     x = {
@@ -193,7 +188,9 @@ def _ranked(
 
 def _chance(table: pl.DataFrame, subject: Subject) -> tuple[Spec, str]:
     typical = sorted(table["n"])[table.height // 2]
-    about = f"Grey is the 95% range of chance for {count(typical, 'independent label')}."
+    about = (
+        f"By chance alone, one in twenty with {count(typical, 'independent label')} would lie outside the grey band."
+    )
     return chance_band(*bernoulli_band(typical, subject.alpha)), about
 
 

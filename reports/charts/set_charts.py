@@ -1,13 +1,15 @@
 """One calibrator's sets on one stream, with its misses: intervals, one bound, or classes."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
-from driftline.reports.charts.style import INK, MUTED, Chart, Spec, Style, tips
+from driftline.reports.charts.style import INK, MOST_POINTS, MUTED, Chart, Spec, Style, tips
 from driftline.reports.charts.thinning import thin
-from driftline.reports.charts.time_axis import MOST_POINTS, ZOOM, Columns, as_csv, from_csv, middle, rounded, with_gaps
+from driftline.reports.charts.time_axis import ZOOM, Columns, as_csv, from_csv, middle, positions, rounded, with_gaps
 from driftline.reports.charts.time_charts import History
 
 _AREA = {"type": "area", "opacity": 0.3, "interpolate": "step", "clip": True}
@@ -27,24 +29,32 @@ _CLASS_OUTCOMES = {
 
 
 def sets_and_misses(history: History, calibrator: str, style: Style) -> Chart | None:
-    if calibrator not in history.rows:
+    if calibrator not in history.rows or (history.is_pattern and history.subject.shape.classes):
         return None
     draw = _class_outcomes if history.subject.shape.classes else _bounds
-    return draw(history, calibrator, style)
+    return replace(draw(history, calibrator, style), about=(calibrator,))
+
+
+def outcomes(sets: pl.DataFrame) -> NDArray[np.int8]:
+    """Each set's place among the `_OUTCOMES`."""
+    cases = [np.isnan(sets["lower"].to_numpy()), sets["miss"].to_numpy(), sets["infinite"].to_numpy()]
+    return np.select(cases, [np.int8(2), np.int8(1), np.int8(3)], np.int8(0))
 
 
 def _bounds(history: History, calibrator: str, style: Style) -> Chart:
     sets, side = history.rows[calibrator], history.subject.shape.side
     ends = [side] if side else ["lower", "upper"]
     label, lower, upper = (sets[name].to_numpy() for name in ("label", "lower", "upper"))
-    missed, infinite = sets["miss"].to_numpy(), sets["infinite"].to_numpy()
-    kind = np.select([np.isnan(lower), missed, infinite], [np.int8(2), np.int8(1), np.int8(3)], np.int8(0))
+    kind, is_fitted = outcomes(sets), not history.is_pattern
     kept = _telling(label, lower, upper, kind, history.points)
     values = {"label": label[kept]} | {end: sets[end].to_numpy()[kept] for end in ends}
-    own = _own_band(history, calibrator, kept, ends)
+    own = _own_band(history, calibrator, kept, ends) if is_fitted else {}
     digits = _digits(values)
     table = {"t": history.axis.positions(sets, kept), "kind": kind[kept]}
     table |= {name: rounded(column, digits) for name, column in (values | own).items()}
+    table["forecast"] = rounded(sets["forecast"].to_numpy()[kept], digits)
+    if history.axis.is_target:
+        table["issued"] = positions(sets["issued"].gather(kept))
 
     few = len(kept) <= _FEW
     if side:
@@ -60,12 +70,12 @@ def _bounds(history: History, calibrator: str, style: Style) -> Chart:
         )
     if (table["kind"] == 3).any():
         caption += " Yellow stripes are infinite sets."
-    if len(kept) < sets.height:
+    if is_fitted and len(kept) < sets.height:
         caption += f" Of {sets.height:,} sets, the {len(kept):,} most extreme in their stretch are drawn."
-    y = _label_axis(label[:: sets.height // MOST_POINTS + 1], values["label"])
+    y = _label_axis(label[:: sets.height // MOST_POINTS + 1], values["label"] if is_fitted else np.zeros(1))
     if y["scale"].get("type"):
         caption += " The scale is logarithmic away from zero."
-    if not side and values["label"].min() >= 0 and (table["lower"] < 0).any():
+    if is_fitted and not side and values["label"].min() >= 0 and (table["lower"] < 0).any():
         y["scale"] |= {"domainMin": 0, "padding": 0, "range": [{"expr": "height"}, 6]}
         caption += " No label is negative, so the chart stops at zero."
     layer = _bounds_layer(history, table, y, mark | {"color": style.colours[calibrator]}, ends)
@@ -99,7 +109,9 @@ def _bounds_layer(history: History, table: Columns, y: Spec, mark: Spec, ends: l
     joined = mark["type"] in ("area", "line")
     own_mark = _LINE | {"strokeWidth": 0.7} if joined else _TICKS | {"size": 12 if crowded else 300, "strokeWidth": 1}
     own_mark |= {"color": INK, "opacity": 0.7}
-    tooltip = tips(when=history.axis.unit, outcome="outcome", label="label", **{end: end for end in ends}, **own)
+    issued = {"issue": "issued"} if history.axis.is_target else {}
+    figures = {name: name for name in ("outcome", "label", "forecast", *ends)}
+    tooltip = tips(when=history.axis.unit, **issued, **figures, **own)
     return {
         "data": from_csv("sets", [*table]),
         # Only what is in view sets the vertical scale.
@@ -107,6 +119,7 @@ def _bounds_layer(history: History, table: Columns, y: Spec, mark: Spec, ends: l
             {"filter": {"param": "zoom"}},
             {"calculate": f"{_OUTCOMES}[datum.kind]", "as": "outcome"},
             history.axis.when,
+            *(history.axis.written("issued", name) for name in issued),
         ],
         "encoding": {"x": history.axis.channel},
         "layer": [

@@ -14,6 +14,8 @@ import polars as pl
 
 Spec = dict[str, Any]
 
+MOST_POINTS = 6000
+
 INK, MUTED, GRID, BAND = "#1c2430", "#5b6675", "#e9ecf1", "#e3e7ed"
 FONT = "system-ui, -apple-system, Segoe UI, Helvetica Neue, Arial, sans-serif"
 
@@ -23,8 +25,8 @@ _COLOURS = (
     *("#882255", "#999933", "#44AA99", "#AA4499", "#117733", "#CC6677", "#997700", "#6699CC"),
 )
 _STROKES = {"symbolType": "stroke", "symbolStrokeWidth": 3, "symbolSize": 400}
-_SOLID = 7
-_DASHES = ([6, 2], [2, 2], [8, 2, 2, 2])
+_SOLID = 6
+_DASHES = ([7, 3], [2, 2], [9, 2, 2, 2], [3, 6], [14, 4], [7, 2, 2, 2, 2, 2], [1, 4])
 # The same in every report, and for the first two as in the paper.
 _RESERVED = {"aci": _COLOURS[0], "fixed": _COLOURS[1], "steady": _COLOURS[2], "auto": _COLOURS[3], "raw": _COLOURS[6]}
 
@@ -64,6 +66,7 @@ class Chart:
     caption: str
     spec: Spec
     tables: dict[str, str]
+    about: tuple[str, ...] = ()  # for the subtitle of a chart that stands alone
 
     def whole(self, subject: str) -> Spec:
         title = {"text": self.title, "subtitle": [subject, *textwrap.wrap(self.caption, 130)]}
@@ -74,6 +77,7 @@ class Chart:
 class Style:
     calibrators: list[str]
     on_page: bool  # a page has one legend of its own for all its charts
+    points: int = MOST_POINTS  # about how many a chart may have
 
     @property
     def colours(self) -> dict[str, str]:
@@ -83,10 +87,11 @@ class Style:
 
     @property
     def dashes(self) -> dict[str, list[int]]:
+        """The familiar ones are solid. Where colours come round again, dashes do not."""
+        order = sorted(self.calibrators, key=lambda name: name not in _RESERVED)
         patterns = cycle(_DASHES)
-        return {
-            name: [1, 0] if colour in _COLOURS[:_SOLID] else next(patterns) for name, colour in self.colours.items()
-        }
+        found = {name: [1, 0] if place < _SOLID else next(patterns) for place, name in enumerate(order)}
+        return {name: found[name] for name in self.calibrators}
 
     def by_calibrator(self, dashed: bool = False, faded: float = 0.08) -> Spec:
         """The channels that tell calibrators apart, and fade those that the legend has switched off."""

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from driftline.reports.charts.style import Spec
 
-MOST_POINTS = 6000
 ZOOM = {"name": "zoom", "select": {"type": "interval", "encodings": ["x"]}, "bind": "scales"}
 _TICKS = {"hours": "%H:%M", "minutes": "%H:%M", "date": "%d %b", "week": "%d %b", "month": "%b %Y", "quarter": "%b %Y"}
 
@@ -23,31 +22,32 @@ Columns = dict[str, NDArray]
 class TimeAxis:
     column: str  # "time", or "moment" to count steps
     format: str | None  # None if the axis is of numbers
-    ends: tuple[float, float]
+    ends: tuple[float, float] | None  # None to follow the data
+    is_target: bool = False  # the times are those that the forecasts are about
 
     @classmethod
     def spanning(cls, tables: Sequence[pl.DataFrame], lone_stream: bool) -> "TimeAxis":
-        """One span for every chart of these tables, so that they line up. Each is in order of time."""
+        """One span for every chart of these tables, so that they line up."""
         times = tables[0]["time"]
         column = "moment" if lone_stream and _bunches_up(times) else "time"
         dtype = times.dtype if column == "time" else None
         written = "%Y-%m-%d" if dtype == pl.Date else "%Y-%m-%d %H:%M:%S" if dtype == pl.Datetime else None
-        ends = _positions(pl.concat([table[column].gather([0, table.height - 1]) for table in tables]))
-        return cls(column, written, (ends.min().item(), ends.max().item()))
+        own = [table[column] for table in tables]
+        ends = positions(pl.concat(each.gather([each.arg_min() or 0, each.arg_max() or 0]) for each in own))
+        return cls(column, written, (ends.min().item(), ends.max().item()), column == "time" and "issued" in tables[0])
 
     @property
     def unit(self) -> str:
-        return "step" if self.column == "moment" else "issued"
+        return "step" if self.column == "moment" else "target" if self.is_target else "issued"
 
     def positions(self, table: pl.DataFrame, rows: NDArray[np.intp]) -> NDArray:
-        return _positions(table[self.column].gather(rows))
+        return positions(table[self.column].gather(rows))
 
     @property
     def channel(self) -> Spec:
-        first, last = self.ends
-        scale: Spec = {"domain": [first, last], "nice": False, "padding": 6}
+        scale: Spec = {"nice": False, "padding": 6} | ({"domain": list(self.ends)} if self.ends else {})
         axis: Spec = {"grid": False, "tickCount": {"expr": "ceil(width / 110)"}}
-        title = "step" if self.column == "moment" else "issue time"
+        title = "step" if self.column == "moment" else "target time" if self.is_target else "issue time"
         if not self.format:
             return {
                 "field": "t",
@@ -56,12 +56,16 @@ class TimeAxis:
                 "scale": scale | {"zero": False},
                 "axis": axis,
             }
-        axis["format"] = self.format if first == last else _TICKS
+        axis["format"] = self.format if self.ends and self.ends[0] == self.ends[1] else _TICKS
         return {"field": "t", "type": "temporal", "title": title, "scale": scale | {"type": "utc"}, "axis": axis}
 
     @property
     def when(self) -> Spec:
-        return {"calculate": f"utcFormat(datum.t, '{self.format}')" if self.format else "datum.t", "as": "when"}
+        return self.written("t", "when")
+
+    def written(self, field: str, name: str) -> Spec:
+        value = f"datum.{field}"
+        return {"calculate": f"utcFormat({value}, '{self.format}')" if self.format else value, "as": name}
 
 
 def with_gaps(table: Columns) -> Columns:
@@ -101,7 +105,7 @@ def from_csv(name: str, columns: Sequence[str]) -> Spec:
     return {"name": name, "format": {"type": "csv", "parse": dict.fromkeys(columns, "number")}}
 
 
-def _positions(times: pl.Series) -> NDArray:
+def positions(times: pl.Series) -> NDArray:
     """Times are drawn as their own clock showed them, wherever the page is opened."""
     if times.name == "moment":
         return times.to_numpy().astype(np.int64) + 1

@@ -1,7 +1,7 @@
 """Coverage and working levels through time, with a line for each calibrator."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -20,7 +20,7 @@ from driftline.reports.charts.style import (
 )
 from driftline.reports.charts.subject import Subject
 from driftline.reports.charts.thinning import evenly, thin
-from driftline.reports.charts.time_axis import MOST_POINTS, ZOOM, TimeAxis, as_csv, from_csv, rounded, with_gaps
+from driftline.reports.charts.time_axis import ZOOM, TimeAxis, as_csv, from_csv, rounded, with_gaps
 from driftline.reports.scenario import MISS
 from driftline.reports.statistics.uncertainty import bernoulli_band
 from driftline.reports.wording import listed, percent
@@ -36,12 +36,21 @@ class History:
     points: int
 
     @classmethod
-    def of_stream(cls, subject: Subject, stream: int, points: int = MOST_POINTS) -> "History":
+    def of_stream(cls, subject: Subject, stream: int, points: int) -> "History":
         rows = subject.sets_of(stream)
         return cls(subject, rows, TimeAxis.spanning([*rows.values()], subject.scenario.streams.height == 1), points)
 
+    def as_pattern(self) -> "History":
+        """For charts that will be given other streams' points, and so must not be fitted to these."""
+        return replace(self, axis=replace(self.axis, ends=None))
 
-def all_streams(subject: Subject, style: Style, points: int = MOST_POINTS) -> Chart | None:
+    @property
+    def is_pattern(self) -> bool:
+        return self.axis.ends is None
+
+
+def all_streams(subject: Subject, style: Style) -> Chart | None:
+    points = style.points
     # Periods long enough for about fifteen misses each, and few enough to need no thinning.
     due = max(row["n"] for row in subject.rows) * subject.alpha
     periods = max(2, min(150, points // 3, int(due / 15)))
@@ -73,7 +82,7 @@ def local_coverage(history: History, style: Style) -> Chart | None:
         f"in the grey band, {percent(low, alpha)} to {percent(high, alpha)}, 95% of the time."
     )
     spec = style.frame([chance_band(low, high), target_line("y", 1 - alpha), layer], 300)
-    return Chart("Local coverage", caption, spec, {"lines": lines})
+    return Chart("Local coverage", caption, spec, {"lines": lines}, (f"window of {window:,} steps",))
 
 
 def alpha_t(history: History, style: Style) -> Chart | None:

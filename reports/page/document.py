@@ -12,43 +12,51 @@ from string import Template
 
 from driftline.engine import files
 from driftline.engine.errors import InputError
-from driftline.reports import account
+from driftline.reports import account, choosing
 from driftline.reports.analysis import Analysis
-from driftline.reports.charts import choosing, vega
+from driftline.reports.charts import vega
 from driftline.reports.charts.style import Style
-from driftline.reports.charts.subject import subjects
-from driftline.reports.page import page_tables, sections
+from driftline.reports.charts.subject import Request, Subject, subjects
+from driftline.reports.page import page_tables
+from driftline.reports.page.answer import answer, reading
 from driftline.reports.page.page_charts import PageCharts
+from driftline.reports.sections import SECTIONS
+from driftline.reports.sections.coverage import OVER_TIME
+from driftline.reports.sections.models import MOST_MODELS
+from driftline.reports.sections.section import Section
 from driftline.reports.statistics.verdict import Verdict, verdicts
+from driftline.reports.summary_table import brief_columns
+from driftline.reports.text_tables import of_candidates
 from driftline.reports.wording import count, target
 
 MOST_ROWS = 600
 MOST_CASES = 60
-MOST_MODELS = 12
 NOTEBOOK_CASES = 6
 NOTEBOOK_SETS = 1_000_000
 
 
-def write_page(analysis: Analysis, path: str | Path, confidence_set: bool) -> Path:
-    runs = [log.folder for log in analysis.logs.values()]
+def write_page(request: Request, path: str | Path) -> Path:
+    runs = [log.folder for log in request.analysis.logs.values()]
     with files.replacing(path, (".html", ".htm"), runs) as (written, temporary):
-        temporary.write_text(_page(analysis, confidence_set), encoding="utf-8", errors="replace")
+        temporary.write_text(_page(request), encoding="utf-8", errors="replace")
     return written
 
 
 def notebook_view(analysis: Analysis) -> str:
     """With no script, so that it shows wherever a notebook does."""
     logs, colours = list(analysis.logs.values()), Style(list(analysis.calibrators), on_page=True).colours
-    parts = [f"<h3>{escape(account.title(logs))}</h3>", _cautions(analysis), sections.reading(account.reading(logs))]
+    parts = [f"<h3>{escape(account.title(logs))}</h3>", _cautions(analysis), reading(account.reading(logs))]
     if sum(source.rows for source in analysis.sources) > NOTEBOOK_SETS:
         for (*key, alpha), rows in analysis.brief().group_by(*analysis.keys, "alpha", maintain_order=True):
             parts.append(f"<h4>{escape(', '.join(key))}, target {target(alpha)}</h4>")
-            parts.append(page_tables.table(rows.to_dicts(), page_tables.brief(analysis.sources[0].shape), colours))
+            parts.append(
+                page_tables.table(of_candidates("", rows.to_dicts(), brief_columns(analysis.sources[0].shape)), colours)
+            )
         parts.append("<p>This run is long. Call summary(), verdict() or html(path) for the rest.</p>")
     else:
         for contest, verdict in list(zip(analysis.contests, verdicts(analysis.contests), strict=True))[:NOTEBOOK_CASES]:
             parts.append(f"<h4>{escape(verdict.heading)}</h4>" * bool(verdict.heading))
-            parts.append(sections.answer(contest, verdict, colours))
+            parts.append(answer(contest, verdict, colours))
         if len(analysis.contests) > NOTEBOOK_CASES:
             parts.append(f"<p>summary() has {count(len(analysis.contests) - NOTEBOOK_CASES, 'more table')}.</p>")
         with contextlib.suppress(InputError):
@@ -57,41 +65,68 @@ def notebook_view(analysis: Analysis) -> str:
     return f'<div class="driftline"><style>{_asset("tables.css")}</style>{"".join(parts)}</div>'
 
 
-def _page(analysis: Analysis, confidence_set: bool) -> str:
+def _page(request: Request) -> str:
+    analysis = request.analysis
     rows_before = accumulate((len(contest.rows) for contest in analysis.contests), initial=0)
     contests = [
         each for each, rows in zip(analysis.contests[:MOST_CASES], rows_before, strict=False) if rows < MOST_ROWS
     ]
-    judged, views = verdicts(contests), [subjects(contest)[:MOST_MODELS] for contest in contests]
+    judged, cases = verdicts(contests), [subjects(request, contest)[:MOST_MODELS] for contest in contests]
+    named = [[*request.series, *getattr(verdict, "series", ())] for verdict in judged]
     logs, colours = list(analysis.logs.values()), Style(list(analysis.calibrators), on_page=True).colours
-    charts, cases = PageCharts(analysis, [subject for own in views for subject in own]), []
-    answers, models, weakest, details = [], [], [], []
+    every = [(each, names) for own, names in zip(cases, named, strict=True) for each in own]
+    charts = PageCharts(list(analysis.calibrators), every)
+    blocks: dict[str, list[str]] = {section.name: [] for section in SECTIONS}
+    answers, views = [], []
     for scenario in analysis.in_turn():
+        for section in SECTIONS:
+            for case, view, subject in section.among(cases):
+                if subject.scenario is scenario:
+                    blocks[section.name].append(
+                        _shown_for(section.scope, case, view, _block(section, subject, charts, colours))
+                    )
         for case, contest in enumerate(contests):
             if contest.scenario is scenario:
-                cases.append(charts.case(contest, views[case]))
-                answers.append(_shown_for(case, sections.answer(contest, judged[case], colours)))
-                models.append(_shown_for(case, sections.models(contest, len(views[case]))))
-                weakest += [_shown_for(case, sections.weakest(each), view) for view, each in enumerate(views[case])]
-                details.append(_shown_for(case, sections.details(contest, colours, confidence_set)))
-    payload = json.dumps(charts.payload(cases), separators=(",", ":"), allow_nan=False)
+                answers.append(_shown_for("case", case, 0, answer(contest, judged[case], colours)))
+                views.append([charts.view(subject, named[case]) for subject in cases[case]])
+    payload = json.dumps(charts.payload(views), separators=(",", ":"), allow_nan=False)
     return Template(_asset("page.html")).substitute(
         title=escape(account.title(logs)),
         facts=escape(_facts(analysis)),
         cautions=_cautions(analysis),
         chooser=_chooser(judged, len(analysis.contests)),
         answers="".join(answers),
-        reading=sections.reading(account.reading(logs)[:MOST_CASES]),
+        reading=reading(account.reading(logs)[:MOST_CASES]),
         account=_items([*account.accounts(analysis.scenarios)[:MOST_CASES], *account.notes(logs)[:MOST_CASES]]),
-        models="".join(models),
-        weakest="".join(weakest),
-        details="".join(details),
+        **_laid_out(blocks),
         style=_asset("tables.css") + _asset("page.css"),
         # Without "<", nothing in the data can end its script element or open a comment.
         payload=payload.replace("<", "\\u003c"),
         vega=vega.script(),
-        script=_asset("page.js"),
+        script=_asset("drawing.js") + _asset("series.js") + _asset("page.js"),
     )
+
+
+def _block(section: Section, subject: Subject, charts: PageCharts, colours: dict[str, str]) -> str:
+    """Its tables, and a place for the page's script to draw its charts."""
+    tables = "".join(page_tables.table(each, colours) for each in section.tables(subject))
+    html = f'<div class="pair">{tables}</div>' if tables else ""
+    if (group := charts.of_section(section, subject)) is not None:
+        html += f'<div class="pair drawn" data-charts="{group}"></div>'
+    return f"<h2>{escape(section.heading)}</h2>{html}" if html and section.heading else html
+
+
+def _laid_out(blocks: dict[str, list[str]]) -> dict[str, str]:
+    """The sections, by their places in the page: those that follow the chosen model stand under its controls."""
+    places, place = dict.fromkeys(("before", "above_series", "below_series", "after"), ""), "before"
+    for section in SECTIONS:
+        if section.scope == "model":
+            place = "above_series" if place == "before" else place
+        elif place != "before":
+            place = "after"
+        places[place] += f'<section id="{section.name}">{"".join(blocks[section.name])}</section>'
+        place = "below_series" if section is OVER_TIME else place
+    return places
 
 
 def _facts(analysis: Analysis) -> str:
@@ -130,9 +165,11 @@ def _chooser(judged: list[Verdict], contests: int) -> str:
     return f'<fieldset id="chooser">{legend}<div>{options}</div></fieldset>' + rest * (len(judged) < contests)
 
 
-def _shown_for(case: int, html: str, view: int | None = None) -> str:
-    within = "" if view is None else f' data-view="{view}"'
-    return f'<div data-case="{case}"{within}{" hidden" * bool(case or view)}>{html}</div>' if html else ""
+def _shown_for(scope: str, case: int, view: int, html: str) -> str:
+    if scope == "report" or not html:
+        return html
+    within = f' data-view="{view}"' if scope == "model" else ""
+    return f'<div data-case="{case}"{within}{" hidden" if case or view else ""}>{html}</div>'
 
 
 def _items(lines: Iterable[str]) -> str:

@@ -12,21 +12,24 @@ from driftline.engine.errors import printable
 ScoreAgainst = Annotated[
     str | None, typer.Option(metavar="RELEASE", help="A revised label's latest or first release. Default: the run's.")
 ]
-_Runs = Annotated[list[Path], typer.Argument(metavar="RUN", help="Folders of runs, or of a sweep.")]
-_Last = Annotated[int | None, typer.Option(metavar="N", help="Only the last N labelled steps of each series.")]
-_Since = Annotated[str | None, typer.Option(metavar="TIME", help="Only sets issued from this time on, as 2024-03-01.")]
+Runs = Annotated[list[Path], typer.Argument(metavar="RUN", help="Folders of runs, or of a sweep.")]
+Last = Annotated[int | None, typer.Option(metavar="N", help="Only the last N labelled steps of each series.")]
+Since = Annotated[str | None, typer.Option(metavar="TIME", help="Only sets issued from this time on, as 2024-03-01.")]
 
 COVERAGE_IS_SHORT = 3
 
 
 def report(
-    runs: _Runs,
+    runs: Runs,
     by: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY", help="series, horizon, year, quarter, month, week, weekday, hour or a column."),
     ] = None,
-    last: _Last = None,
-    since: _Since = None,
+    series: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Show and chart this series. Repeatable.")
+    ] = None,
+    last: Last = None,
+    since: Since = None,
     json: Annotated[bool, typer.Option("--json", help="Print strict JSON instead of the table.")] = False,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a page that works offline.")] = None,
     chart: Annotated[
@@ -41,24 +44,27 @@ def report(
     """Coverage, width and a verdict for one run or several."""
     from rich.console import Console
 
+    from driftline.reports.choosing import chart_files
     from driftline.reports.terminal import print_report
     from driftline.sweeps.result import open_runs
 
     result = open_runs(runs, score_against=score_against, local_window=local_window, last=last, since=since)
+    series = list(dict.fromkeys(series or []))
     if json:
-        print(result.to_json(by))
+        print(result.to_json(by, series=series))
     else:
-        print_report(result, Console(highlight=False), by)
+        print_report(result, Console(highlight=False), by, series)
     if html:
-        say(f"Page: {shown(result.html(html, confidence_set=True))}")
+        say(f"Page: {shown(result.html(html, confidence_set=True, by=by, series=series))}")
     for path in chart or []:
-        say(f"Chart: {shown(result.save_chart(path.stem, path))}")
+        for target, choice in chart_files(path, by or [], series):
+            say(f"Chart: {shown(result.save_chart(path.stem, target, **choice))}")
 
 
 def check(
-    runs: _Runs,
-    last: _Last = None,
-    since: _Since = None,
+    runs: Runs,
+    last: Last = None,
+    since: Since = None,
     calibrator: Annotated[
         list[str] | None, typer.Option("--calibrator", "-c", metavar="SPEC", help="Check only this one. Repeatable.")
     ] = None,

@@ -12,7 +12,7 @@ from shaped_logs import of_classes, of_models, one_bound
 from synthetic_logs import random_tables, write_log
 
 from driftline.engine.errors import InputError
-from driftline.reports.charts import choosing
+from driftline.reports import choosing
 from driftline.reports.charts.style import Style
 from driftline.reports.charts.time_axis import rounded
 from driftline.reports.report import Report
@@ -59,7 +59,7 @@ def page_text(report, folder):
     return re.sub(r"(<[^>]*>)+", "|", html)
 
 
-@pytest.mark.parametrize("name", choosing.NEEDS)
+@pytest.mark.parametrize("name", choosing.DRAWINGS)
 def test_each_chart_is_valid_for_altair_and_saves_as_svg(report, models, classes, name, tmp_path):
     own = {"by_class": classes, "set_sizes": classes, "models": models, "reliability": models, "by_horizon": models}
     run = own.get(name, report)
@@ -144,7 +144,7 @@ def test_a_models_own_band_lies_beside_its_calibrated_sets(models, tmp_path):
 def test_one_bound_is_a_line_and_its_open_end_is_not_an_infinite_set(side, tmp_path):
     run = Report([one_bound(tmp_path / "run", side, steps=80, series=("a",), calibrators=("aci",))])
     drawn, sets = table(run, "intervals"), run.sets()
-    assert drawn.columns == ["t", "kind", "label", side]
+    assert drawn.columns == ["t", "kind", "label", side, "forecast"]
     assert drawn["kind"].to_list() == (~sets["covered"]).cast(pl.Int64).to_list()
     assert drawn[side].to_list() == pytest.approx(sets[side].to_list(), abs=0.01)
     text = page_text(run, tmp_path)
@@ -192,12 +192,14 @@ def test_rounding_agrees_with_python_at_every_magnitude():
     np.testing.assert_equal(rounded(np.array([0, 1e-300, -1e308, np.inf]), 4), [0, 1e-300, -1e308, np.nan])
 
 
-def test_hundreds_of_series_give_a_few_charts_that_include_the_worst(tmp_path):
+def test_hundreds_of_series_are_all_listed_and_held_with_the_worst_first(tmp_path):
     sets, labels = random_tables(steps=50, series=[f"s{number}" for number in range(300)])
     labels = labels.with_columns(label=pl.when(pl.col("forecast_id") % 300 == 123).then(1e6).otherwise("label"))
     text = Report([write_log(tmp_path / "run", sets, labels)]).html(tmp_path / "page.html").read_text()
-    assert text.count('"title":"Local coverage"') == 8
-    assert '"name":"s123","reason":"lowest coverage"' in text
+    (view,) = json.loads(re.search('id="payload">(.*?)</script>', text)[1])["views"][0]
+    names = view["series"]["names"]
+    assert len(names) == 300 and "s123" in names[:2]
+    assert sorted([*(each["series"] for each in view["fitted"]), *view["packed"]["series"]]) == list(range(300))
     assert re.search(r'<tbody><tr><th scope="row">s123</th><td>40</td><td><span class="flag short">0.0%', text)
 
 
@@ -224,7 +226,7 @@ def odd_runs(folder, seed):
 def test_whatever_the_run_a_chart_is_strict_json_or_says_why_not(seed, tmp_path):
     for run in odd_runs(tmp_path, seed):
         assert 'class="answer"' in run.html(tmp_path / "page.html").read_text()
-        for name in choosing.NEEDS:
+        for name in choosing.DRAWINGS:
             try:
                 assert json.dumps(spec(run, name), allow_nan=False)
             except InputError as error:

@@ -66,16 +66,16 @@ def test_the_page_draws_offline_shows_names_as_text_and_obeys_its_controls(visit
     page = visit(Report([write_log(tmp_path / "run", *tables, title=HOSTILE, notes=[HOSTILE], reading=[HOSTILE])]))
     wait_for_charts(page)
     assert page.locator("h1").inner_text() == HOSTILE
-    assert HOSTILE in page.locator("#stream option").all_inner_texts()
-    assert HOSTILE in page.locator("#coverage svg text").all_text_contents()
+    assert HOSTILE in page.locator("#list tbody th").all_inner_texts()
+    assert HOSTILE in page.locator("#evenness svg text").all_text_contents()
     assert page.locator(".reading").inner_text() == HOSTILE
     assert page.locator("b:not(#chooser > div > label > b)").count() == 0
     assert page.get_by_text("The data is simulated.").is_visible()
     titles = page.locator("figure h3").all_inner_texts()
-    assert titles[:3] == ["Local coverage", "Intervals and misses", "Working level, alpha_t"]
+    assert titles[1:4] == ["Local coverage", "Intervals and misses", "Working level, alpha_t"]
     assert {"Width against coverage", "Coverage against delay", "Coverage, by parameter and delay"} < set(titles)
 
-    page.locator("#coverage figure").first.locator(".mark-symbol path").first.hover(force=True)
+    page.locator("#evenness figure").first.locator(".mark-symbol path").first.hover(force=True)
     page.locator("#vg-tooltip-element").get_by_text(HOSTILE).or_(page.get_by_role("cell", name="<!--")).first.wait_for()
     assert page.locator("#vg-tooltip-element b").count() == 0
 
@@ -109,13 +109,15 @@ def test_models_are_compared_first_and_then_shown_one_at_a_time(visit, tmp_path)
     page = visit(Report([of_models(tmp_path / "run", {"loose": 3, HOSTILE: 1}, series=2, horizons=2, steps=60)]))
     assert page.locator(".answer").inner_text().startswith(f"Use {HOSTILE} with aci")
     assert page.locator("table").first.bounding_box()["y"] < 600
-    assert page.locator("#models h3").all_inner_texts() == ["Score by model", "Coverage by model"]
+    assert page.locator("#models figure h3").all_inner_texts() == ["Score by model", "Coverage by model"]
     assert page.locator("#model option").all_inner_texts() == [HOSTILE, "loose"] and page.locator("b").count() == 0
     page.locator("#models .marks").nth(1).wait_for()
     weakest = page.locator("#charts table:visible").first.inner_text()
 
+    page.locator("#list").get_by_text("s1").click()
+    page.locator("#stream").select_option("horizon 2")
     page.locator("#model").select_option("loose")
-    assert all("/loose" in name for name in page.locator("#stream option").all_inner_texts())
+    assert page.locator("#series-name").inner_text() == "s1" and page.locator("#stream").input_value() == "horizon 2"
     assert page.locator("#charts table:visible").first.inner_text() != weakest
     page.set_viewport_size({"width": 360, "height": 700})
     page.wait_for_function("document.documentElement.scrollWidth <= 360")

@@ -10,8 +10,9 @@ import pytest
 from shaped_logs import of_classes, of_models, one_bound
 from synthetic_logs import write_log
 
+from driftline.reports.charts.subject import subjects
 from driftline.reports.report import Report
-from driftline.reports.shape_tables import shape_tables
+from driftline.reports.sections import SECTIONS
 from driftline.reports.statistics import classes, risk
 
 
@@ -22,7 +23,10 @@ def scenario(report):
 def words(report):
     return {
         table.title: ([[str(cell) for cell in row] for row in table.rows], table.note)
-        for table in shape_tables(report._analysis.contests[0])
+        for section in SECTIONS
+        for *_, subject in section.among([subjects(report._request(), report._analysis.contests[0])])
+        if section.in_terminal
+        for table in section.tables(subject)
     }
 
 

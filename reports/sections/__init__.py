@@ -1,0 +1,18 @@
+"""The parts of a report that follow its answer, in the order in which they are shown."""
+
+from driftline.reports.sections import classes, coverage, details, models, risk, sharpness
+from driftline.reports.sections.section import Section
+
+SECTIONS: tuple[Section, ...] = (
+    risk.BREACHES,
+    classes.SET_SIZES,
+    classes.BY_CLASS,
+    models.MODELS,
+    coverage.BREAKDOWN,
+    coverage.WEAKEST,
+    coverage.OVER_TIME,
+    coverage.EVENNESS,
+    sharpness.SHARPNESS,
+    sharpness.LATE_LABELS,
+    details.DETAILS,
+)
