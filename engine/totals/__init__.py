@@ -1,0 +1,1 @@
+"""Sums of forecasts, as streams of their own."""
