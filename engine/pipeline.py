@@ -10,7 +10,7 @@ import polars as pl
 from driftline.engine.agents import BlockForecaster, State, Stateful
 from driftline.engine.calibration.calibrators import Answers, Calibrators
 from driftline.engine.classes import Classes
-from driftline.engine.events import Events, ForecastRows, Forecasts, Ints, Observations
+from driftline.engine.events import Events, Floats, ForecastRows, Forecasts, Ints, Observations
 from driftline.engine.forecasting import Forecasting
 from driftline.engine.numbered import END, Arrivals, Matched, Numbered
 from driftline.engine.ordering.numbering import Numbering
@@ -30,12 +30,20 @@ class Scenario:
 
 @dataclass
 class Outcome:
-    """What one block did in one scenario."""
+    """What one block did in one scenario.
+
+    In a run with totals, the log gets `kinds` in its place: one outcome for each spec, with ids that are unique among
+    them all, and the spec in the carried column `total`.
+    """
 
     numbered: Numbered
     carried: pl.DataFrame | None
     matched: Matched
     answers: Answers
+    kinds: Sequence["Outcome"] = ()
+    # For totals: the names that `numbered.series` stands for, and the parts' bounds added up, [row, column, end].
+    names: Sequence[str] | None = None
+    added: Floats | None = None
 
 
 class Pipeline:
@@ -49,6 +57,7 @@ class Pipeline:
         self.numbering, self.scenarios, self._forecaster = numbering, scenarios, forecaster
         self._classes, self._setup = classes, scenarios[0].calibrators.layout.setup
         self._without_forecast = 0
+        self.takes_lines = False  # while true, more forecasts of a block's last instant may follow
 
     @property
     def is_stateful(self) -> bool:
@@ -115,8 +124,7 @@ class Pipeline:
         }
 
     def load(self, state: State) -> None:
-        for name in state["names"]:
-            self.numbering.names.code(name)
+        self.numbering.names.restore(state["names"])
         self._without_forecast = state["without_forecast"]
         if self._classes:
             self._classes.others.update(state["other_classes"])
