@@ -24,7 +24,7 @@ from driftline.feeds.layouts.peeking import first_rows
 from driftline.feeds.layouts.precedent import Precedent, spelled_out
 from driftline.feeds.layouts.roles import Roles
 from driftline.feeds.table_feed import ONLY_SERIES, series_names
-from driftline.feeds.tables import ColumnType, open_table
+from driftline.feeds.tables import ColumnType, expanded, open_table
 from driftline.feeds.timing.calendar import Calendar
 from driftline.feeds.timing.periods import moments
 from driftline.jobs.forecasting import check_forecaster, observation_feed
@@ -56,10 +56,10 @@ class Inputs:
         check_forecaster(experiment)
         self._experiment, self._given, options = experiment, precedent, experiment.read_options
         if experiment.forecaster is None:
-            opened = open_forecasts(experiment.data, options, experiment.named, experiment.alphas)
+            opened = open_forecasts(expanded(experiment.data), options, experiment.named, experiment.alphas)
         else:
-            opened = open_observations(experiment.data, options)
-        label_tables = [open_table(source, options) for source in experiment.labels or opened.truths]
+            opened = open_observations(expanded(experiment.data), options)
+        label_tables = [open_table(source, options) for source in expanded(experiment.labels) or opened.truths]
         self._labels_are_apart = bool(label_tables)
         self.tables = [*(table for layout in opened.layouts for table in layout.files), *label_tables]
         self.questions: list[str] = []

@@ -13,7 +13,7 @@ class _Reshaped(Source):
         self._frame, self._original, self._where = frame, original, where
         self.name, self.notes, self.repeated = name, Notes(), {}
         self.schema = dict(frame.drop(ROW).schema)
-        self.estimated_rows = len(frame)
+        self.estimated_rows, self.delimiter = len(frame), original.delimiter
 
     def blocks(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         return self._frame.select(*columns, ROW).iter_slices(BLOCK_ROWS)
@@ -40,4 +40,4 @@ def reshaped(
     else:
         source = _Reshaped(frame, original, name or original.name, locate)
     source.notes.extend(original.notes)
-    return Table(source, original.stem, options)
+    return Table(source, original.stem, options, original.earlier)

@@ -14,9 +14,9 @@ from driftline.feeds.tables.cells.dates import FIRST_TWO_DIGIT_YEAR
 from driftline.feeds.tables.cells.numbers import TextNumbers, mark_shown_by, whole_numbers, without_nan
 from driftline.feeds.tables.cells.serials import DATE_NAME, are_serials, serial_times
 from driftline.feeds.tables.cells.survey import COMPACT_DATE, Survey
-from driftline.feeds.tables.cells.text import BadCell, Reader, as_text, raw_text, refuse
+from driftline.feeds.tables.cells.text import BadCell, Reader, as_text, raw_text, refuse, unescaped
 from driftline.feeds.tables.cells.times import TextTimes, Unit, localized, within_calendar
-from driftline.feeds.tables.options import ReadOptions
+from driftline.feeds.tables.options import ReadOptions, Spelling
 from driftline.feeds.tables.source import Source
 
 ColumnType = Literal["number", "integer", "text", "time", "auto"]
@@ -38,9 +38,9 @@ class _Numeric:
 
 
 class Columns:
-    def __init__(self, source: Source, options: ReadOptions) -> None:
+    def __init__(self, source: Source, options: ReadOptions, earlier: Spelling) -> None:
         self.source, self.options = source, options
-        self.conventions = Conventions(source, options.decimal)
+        self.conventions = Conventions(source, options.decimal, earlier)
         self.chosen: dict[tuple[str, ColumnType], Reader] = {}
         self.serials: dict[str, bool] = {}
         self.in_repeated_hour: set[str] = set()  # columns seen to hold a time that the clocks showed twice
@@ -77,7 +77,7 @@ class Columns:
 
     def plain_types(self, wanted: Mapping[str, ColumnType]) -> dict[str, pl.DataType]:
         """The columns in which a bare 12 or 1.234 means just that, so that a long file's splitter may parse them."""
-        if self.source.delimiter is None or self.source.estimated_rows < LONG_FILE_ROWS:
+        if not (self.source.is_text and self.source.delimiter) or self.source.estimated_rows < LONG_FILE_ROWS:
             return {}
         numeric = {name: reader for name, reader in self.readers(wanted).items() if isinstance(reader, _Numeric)}
         top = next(self.source.blocks(list(numeric)), None) if numeric else None
@@ -109,7 +109,7 @@ class Columns:
     def _without_survey(self, name: str, kind: ColumnType) -> Reader | None:
         dtype = self.source.schema[name]
         if kind == "text" or (kind == "auto" and dtype in (pl.Boolean, pl.Time)):
-            return as_text
+            return self._text
         if dtype in (pl.Date, pl.Datetime) and kind in ("time", "auto"):
             return partial(self._typed_times, name)
         if dtype.is_numeric() or (dtype == pl.Boolean and kind != "time"):
@@ -152,14 +152,17 @@ class Columns:
         if survey.kind in (None, "number"):
             return _Numeric(survey.numbers, whole=bool(survey.kind) and survey.all_whole and not survey.has_marks)
         if survey.kind == "text" or survey.dates.has_ranges:
-            return as_text
+            return self._text
         try:
             reader = self._time_reader(name, survey)
             for block in self.source.blocks([name]):
                 reader(block[name])
         except (InputError, BadCell):
-            return as_text
+            return self._text
         return reader
+
+    def _text(self, cells: pl.Series) -> pl.Series:
+        return unescaped(as_text(cells)) if self.source.delimiter else as_text(cells)
 
     def _numbers(self, name: str) -> TextNumbers:
         return TextNumbers(

@@ -1,4 +1,4 @@
-"""Columns that are made from others: a date joined to its time of day, and the ends of ranges."""
+"""Sources made from others: with a date joined to its time of day, with the ends of ranges, or split beforehand."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -8,6 +8,7 @@ import polars as pl
 from driftline.feeds.tables.cells.dates import range_ends
 from driftline.feeds.tables.cells.text import as_text, present
 from driftline.feeds.tables.source import ROW, Source
+from driftline.feeds.tables.spool import Spool
 
 _EXCEL_DAY = r"^1899-12-3[01] "  # The date that Excel gives to a bare time.
 TIME_OF_DAY = r"(?i)^[0-9]{1,2}:[0-9]{2}(?::[0-9.,]+)? ?(?:[ap]\.?m\.?)?$"
@@ -15,13 +16,13 @@ MIDNIGHT = r"[ T]00:00:00(?:\.0+)?$"
 
 
 class _Derived(Source):
-    """`source`, with a new or changed column of text called `name`."""
+    """`source`, with new or changed columns of text called `names`."""
 
-    def __init__(self, source: Source, name: str) -> None:
-        self.source = source
+    def __init__(self, source: Source, *names: str) -> None:
+        self.source, self.is_text = source, source.is_text
         self.name, self.notes, self.repeated = source.name, source.notes, source.repeated
         self.delimiter, self.estimated_rows = source.delimiter, source.estimated_rows
-        self.schema = source.schema | {name: pl.String()}
+        self.schema = source.schema | dict.fromkeys(names, pl.String())
 
     def sha256(self) -> str:
         return self.source.sha256()
@@ -31,6 +32,19 @@ class _Derived(Source):
 
     def blocks(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         return self.parsed_blocks(columns, {})
+
+
+class Held(_Derived):
+    """Text is split once for `columns`, however often they are then read. Any other column comes from the file."""
+
+    def __init__(self, source: Source, columns: Sequence[str], plain: Mapping[str, pl.DataType]) -> None:
+        super().__init__(source)
+        self._columns, self._plain, self._spool = set(columns), plain, Spool(source.parsed_blocks(columns, plain))
+
+    def parsed_blocks(self, columns: Sequence[str], plain: Mapping[str, pl.DataType]) -> Iterator[pl.DataFrame]:
+        if all(name in self._columns and self._plain.get(name) in (None, plain.get(name)) for name in columns):
+            return self._spool.frames([*columns, ROW])
+        return self.source.parsed_blocks(columns, plain)
 
 
 class RangeEnds(_Derived):

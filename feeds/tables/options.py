@@ -42,6 +42,15 @@ class ReadOptions:
             object.__setattr__(self, "timezone", _timezone(str(self.timezone)))
 
 
+@dataclass(frozen=True)
+class Spelling:
+    """What a table showed of how it was written. The tables that follow it go by that where they show nothing."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+
+
 def _check_encoding(name: str) -> None:
     try:
         "\n".encode(name)

@@ -33,6 +33,7 @@ class Source(ABC):
     schema: dict[str, pl.DataType]
     estimated_rows: int
     repeated: dict[str, list[str]]
+    is_text = False  # so every column must be split to get at any
     delimiter: str | None = None
     spelled_names: Sequence[str] = ()  # before they were trimmed and made distinct
     unnamed_index: str | None = None  # the column made of a frame's index of times, under a name that it did not have

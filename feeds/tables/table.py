@@ -14,9 +14,10 @@ from driftline.feeds.tables.cells.repeated_hour import as_later, second_pass
 from driftline.feeds.tables.cells.text import BadCell, Reader, as_text, present, shown
 from driftline.feeds.tables.cells.times import SkippedTime
 from driftline.feeds.tables.columns import Columns, ColumnType
-from driftline.feeds.tables.derived import Joined, RangeEnds, holds_times_of_day
-from driftline.feeds.tables.options import ReadOptions
+from driftline.feeds.tables.derived import Held, Joined, RangeEnds, holds_times_of_day
+from driftline.feeds.tables.options import ReadOptions, Spelling
 from driftline.feeds.tables.source import ROW, SAVED_INDEX, Source, usable_name
+from driftline.feeds.tables.spool import in_batches
 
 _MOST_PLACEHOLDERS = 12  # in an hour
 
@@ -24,7 +25,7 @@ _MOST_PLACEHOLDERS = 12  # in an hour
 class Table:
     """Made by `open_table`. `notes` grows as columns are read, so show it afterwards."""
 
-    def __init__(self, source: Source, stem: str, options: ReadOptions) -> None:
+    def __init__(self, source: Source, stem: str, options: ReadOptions, earlier: Spelling | None = None) -> None:
         self.name = source.name
         self.stem = stem
         self.columns = list(source.schema)
@@ -35,8 +36,8 @@ class Table:
         self.delimiter = source.delimiter
         self.notes: list[str] = source.notes
         self.estimated_rows = source.estimated_rows
-        self._source, self._options = source, options
-        self._readings = self._joined_readings = Columns(source, options)
+        self._source, self._options, self.earlier = source, options, earlier or Spelling()
+        self._readings = self._joined_readings = Columns(source, options, self.earlier)
         self._second_passes: dict[str, list[int]] = {}
         self._tops: dict[str, pl.Series] = {}
         self._placeholders: dict[int, bool] = {}
@@ -45,8 +46,29 @@ class Table:
         if clock and (date or day) and holds_times_of_day(source, clock[0]) and (date or self.holds_dates(day[0])):
             self.join_times((date or day)[0], clock[0])
 
+    def following(self, earlier: Spelling) -> "Table":
+        """The same table, read as an earlier one was where its own cells leave doubt."""
+        table = Table(self._source, self.stem, self._options, earlier)
+        table.header, table.indexes = self.header, self.indexes
+        return table
+
+    @property
+    def spelling(self) -> Spelling:
+        """As far as the table has been read."""
+        own, joined = self._readings.conventions, self._joined_readings.conventions
+        order = joined.shown_order or own.shown_order or self.earlier.date_order
+        return Spelling(self.delimiter, own.mark or own.shown_mark, order)
+
+    def hold(self, wanted: Mapping[str, ColumnType]) -> None:
+        """Reads a text file through, so that these columns can be surveyed, put in order and read without it."""
+        readings = self._readings_for(wanted)
+        if readings.source.is_text:
+            plain = readings.plain_types({name: kind for name, kind in wanted.items() if kind != "auto"})
+            readings.source = Held(readings.source, list(wanted), plain)
+
     def join_times(self, day: str, clock: str) -> None:
-        self.joined_time, self._joined_readings = clock, Columns(Joined(self._source, day, clock), self._options)
+        self.joined_time = clock
+        self._joined_readings = Columns(Joined(self._source, day, clock), self._options, self.earlier)
         self._joined_readings.arrivals = self._readings.arrivals
 
     def read_as_arrivals(self, name: str) -> None:
@@ -135,25 +157,13 @@ class Table:
         return self._source.blocks(self.columns)
 
     def decimal_mark(self) -> str:
-        return self._options.decimal or self._readings.conventions.table_mark or "."
+        return self._readings.conventions.mark or "."
 
     def batches(self, wanted: Mapping[str, ColumnType], rows: int) -> Iterator[pl.DataFrame]:
         """Frames of the wanted columns and ROW. All but the last have `rows` rows; none is empty."""
         if rows < 1:
             raise ValueError("a batch needs at least one row")
-        held: list[pl.DataFrame] = []
-        count = 0
-        for block in self._typed_blocks(wanted):
-            start = 0
-            while block.height - start >= rows - count:
-                last = block.slice(start, rows - count)
-                yield pl.concat([*held, last], rechunk=True) if held else last
-                held, count, start = [], 0, start + last.height
-            if start < block.height:
-                held.append(block.slice(start))
-                count += block.height - start
-        if held:
-            yield pl.concat(held, rechunk=True)
+        return in_batches(self._typed_blocks(wanted), rows)
 
     def read(self, wanted: Mapping[str, ColumnType]) -> pl.DataFrame:
         """The whole table at once."""
@@ -169,11 +179,14 @@ class Table:
             self._tops[name] = present(as_text(cells)).drop_nulls().head(20)
         return self._tops[name]
 
+    def _readings_for(self, wanted: Mapping[str, ColumnType]) -> Columns:
+        return self._joined_readings if wanted.get(self.joined_time or ROW) == "time" else self._readings
+
     def _typed_blocks(self, wanted: Mapping[str, ColumnType]) -> Iterator[pl.DataFrame]:
         for name in wanted:
             if name not in self._source.schema:
                 raise InputError(f"{self.name} has no column '{name}'. {suggestion(name, self.columns)}")
-        readings = self._joined_readings if wanted.get(self.joined_time or ROW) == "time" else self._readings
+        readings = self._readings_for(wanted)
         readers = readings.readers(wanted)
         for block in readings.source.parsed_blocks(list(wanted), readings.plain_types(wanted)):
             typed = self._typed(block, readers)

@@ -49,6 +49,13 @@ def as_text(cells: pl.Series) -> pl.Series:
     return blank_where(text, text == "").alias(cells.name)
 
 
+def unescaped(text: pl.Series) -> pl.Series:
+    """A CSV file for spreadsheets, as Driftline's own are, has an apostrophe before text that looks like a formula."""
+    if not text.str.starts_with("'").any():
+        return text
+    return text.str.replace(r"^'\s*([=+\-@\x{FF1D}\x{FF0B}\x{FF0D}\x{FF20}])", "${1}")
+
+
 def raw_text(cells: pl.Series) -> pl.Series:
     """For the parsers of numbers and dates, which trim only when they must."""
     return cells if cells.dtype == pl.String else as_text(cells)

@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from driftline.engine.errors import InputError
+from driftline.feeds.tables.cells.text import unescaped
 from driftline.feeds.tables.formats.header import FOOTER_ROWS, HEAD_ROWS, find_header, footer_length, is_blank
 from driftline.feeds.tables.formats.lines import MAX_LINE_BYTES, BadText, Lines
 from driftline.feeds.tables.options import ReadOptions
@@ -23,6 +24,7 @@ csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
 
 
 class Delimited(Source):
+    is_text = True
     delimiter: str
 
     def __init__(self, lines: Lines, head: bytes, options: ReadOptions) -> None:
@@ -37,7 +39,7 @@ class Delimited(Source):
         header = find_header(self, rows, position)
         sample = [row for row in rows[header.first_data :] if not is_blank(row)]
         self.lines_above = [*starts, len(top)][header.first_data]
-        names = header.names
+        names = unescaped(pl.Series(header.names, dtype=pl.String)).to_list()
         if _has_row_names([top[starts[header.position]], *top[self.lines_above :]], len(names), sample):
             names = ["", *names]
         self.schema = dict.fromkeys(self.name_columns(names, sample), pl.String())

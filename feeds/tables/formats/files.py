@@ -1,7 +1,9 @@
 """A file's bytes, readable any number of times, whether it is plain, gzipped or a pipe."""
 
+import functools
 import gzip
 import hashlib
+import io
 import os
 import stat
 import sys
@@ -12,11 +14,12 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from driftline.engine.errors import InputError, suggestion
 
 CHUNK_BYTES = 2 << 20
+SAMPLE_BYTES = 32 << 20
 MAX_UNPACKED_BYTES = 1 << 30
 STANDARD_INPUT = "-"
 
@@ -34,6 +37,42 @@ def is_folder(name: str) -> bool:
     return name != STANDARD_INPUT and os.path.isdir(located(name))  # noqa: PTH112 - never raises
 
 
+@functools.lru_cache(maxsize=4)  # A hub has thousands of files, whose samples would not all fit in memory.
+def _sample(path: Path, opening: object) -> bytes:
+    """`opening` stands for one File, so that another never gets what the path held before."""
+    with path.open("rb") as stream:
+        start = stream.read(1 << 12)
+        is_read_by_column = start.startswith(b"PAR1")
+        return start if is_read_by_column else start + stream.read(SAMPLE_BYTES - len(start))
+
+
+class _Stored(io.RawIOBase):
+    """A file's bytes, from its sample as far as that goes. The file is opened only for the rest."""
+
+    def __init__(self, path: Path, sample: bytes, size: int) -> None:
+        self._path, self._has_more = path, size > len(sample)
+        self._stream: BinaryIO = io.BytesIO(sample)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        count: int = self._stream.readinto(buffer)  # type: ignore[attr-defined]
+        if count or not self._has_more:
+            return count
+        place, self._has_more = self.tell(), False
+        self._stream = self._path.open("rb", buffering=0)
+        self._stream.seek(place)
+        return self.readinto(buffer)
+
+    def tell(self) -> int:
+        return self._stream.tell()
+
+    def close(self) -> None:
+        self._stream.close()
+        super().close()
+
+
 class File:
     def __init__(self, name: str) -> None:
         self.name = name
@@ -41,22 +80,23 @@ class File:
             raise InputError(f"{self.name} is an address, not a file. Download it first.")
         with self._reading():
             self.path = self._standard_input() if name == STANDARD_INPUT else self._named()
-            with self.path.open("rb") as stream:
-                self.gzipped = stream.read(2) == b"\x1f\x8b"
+            self._size, self._opening = self.path.stat().st_size, object()
+            self.gzipped = _sample(self.path, self._opening).startswith(b"\x1f\x8b")
 
     def head(self, size: int) -> bytes:
         return next(self.chunks(size), b"")
 
     def chunks(self, size: int) -> Iterator[bytes]:
-        with self._reading(), (gzip.open if self.gzipped else open)(self.path, "rb") as stream:
+        with self._reading(), self._stored() as stored:
+            stream = gzip.GzipFile(fileobj=stored) if self.gzipped else stored
             while chunk := stream.read(size):
                 yield chunk
 
     def estimated_lines(self, newline: bytes) -> int:
-        with self._reading(), self.path.open("rb") as stored:
+        with self._reading(), self._stored() as stored:
             head = (gzip.GzipFile(fileobj=stored) if self.gzipped else stored).read(1 << 20)
             lines = (head.count(newline) or head.count(b"\r")) + (not head.rstrip(b"\0").endswith((newline, b"\r")))
-            return round(lines * self.path.stat().st_size / max(stored.tell(), 1))
+            return round(lines * self._size / max(stored.tell(), 1))
 
     def unpacked(self) -> Path:
         """A plain file, for formats that are read out of order."""
@@ -66,8 +106,11 @@ class File:
             return self._spool(self.chunks(CHUNK_BYTES), limit=MAX_UNPACKED_BYTES)
 
     def sha256(self) -> str:
-        with self._reading(), self.path.open("rb") as stream:
+        with self._reading(), self._stored() as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()
+
+    def _stored(self) -> io.BufferedReader:
+        return io.BufferedReader(_Stored(self.path, _sample(self.path, self._opening), self._size))
 
     def _standard_input(self) -> Path:
         if sys.stdin is None:

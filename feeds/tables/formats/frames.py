@@ -1,35 +1,31 @@
 """Polars and pandas frames."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import polars as pl
 import pyarrow as pa
 
-from driftline.engine.errors import InputError
 from driftline.feeds.tables.cells.text import as_text
 from driftline.feeds.tables.formats.arrow_columns import as_series
 from driftline.feeds.tables.source import BLOCK_ROWS, Notes, Source, row_numbers
+
+FRAME = "the data frame"
 
 _TIMES = ("datetime64", "datetime", "date", "period")
 
 
 class Frame(Source):
     def __init__(self, header: Sequence[str], columns: Sequence[pl.Series]) -> None:
-        self.name, self.notes = "the data frame", Notes()
+        self.name, self.notes = FRAME, Notes()
         names = self.name_columns(header)
         self.frame = pl.DataFrame([cells.alias(name) for name, cells in zip(names, columns, strict=True)])
         self.schema = dict(self.frame.schema)
         self.estimated_rows = self.frame.height
 
     def sha256(self) -> str:
-        """Of the cells as text, since neither Polars' hashes nor its memory layout are stable."""
-        digest = hashlib.sha256(repr([(name, str(dtype)) for name, dtype in self.schema.items()]).encode())
-        for block in self.frame.iter_slices(BLOCK_ROWS):
-            plain = [cells if cells.dtype.is_numeric() else _digestible(cells) for cells in block]
-            digest.update(pl.DataFrame(plain).write_csv(include_header=False).encode())
-        return digest.hexdigest()
+        return digest(self.schema, self.frame.iter_slices(BLOCK_ROWS))
 
     def blocks(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         for start in range(0, self.frame.height, BLOCK_ROWS):
@@ -38,12 +34,13 @@ class Frame(Source):
             yield pl.DataFrame([*cells, row_numbers(start + 1, count)])
 
 
-def from_polars(frame: pl.DataFrame | pl.LazyFrame) -> Frame:
-    try:
-        frame = frame.collect() if isinstance(frame, pl.LazyFrame) else frame
-    except (pl.exceptions.PolarsError, OSError) as error:
-        raise InputError(f"The lazy frame cannot be computed: {error}") from error
-    return Frame(frame.columns, frame.get_columns())
+def digest(schema: Mapping[str, pl.DataType], blocks: Iterable[pl.DataFrame]) -> str:
+    """Of the cells as text, since neither Polars' hashes nor its memory layout are stable."""
+    running = hashlib.sha256(repr([(name, str(dtype)) for name, dtype in schema.items()]).encode())
+    for block in blocks:
+        plain = [cells if cells.dtype.is_numeric() else _digestible(cells) for cells in block]
+        running.update(pl.DataFrame(plain).write_csv(include_header=False).encode())
+    return running.hexdigest()
 
 
 def from_pandas(frame: Any) -> Frame:

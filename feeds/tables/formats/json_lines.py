@@ -13,6 +13,8 @@ from driftline.feeds.tables.source import ROW, Source, row_numbers
 
 
 class JsonLines(Source):
+    is_text = True
+
     def __init__(self, lines: Lines, head: bytes) -> None:
         self.lines, self.name, self.notes = lines, lines.file.name, lines.notes
         keys = list({key: None for _, record in self._records(head, 1) for key in record})
