@@ -1,8 +1,10 @@
-"""Builds the page's chart script into the package, so that no run waits for it. All else is in pyproject.toml."""
+"""Finds the packages, and builds the page's chart script so that no run waits for it. All else is in pyproject.toml."""
 
 import runpy
+import tomllib
+from pathlib import Path
 
-from setuptools import setup
+from setuptools import find_packages, setup
 from setuptools.command.build_py import build_py
 
 
@@ -13,4 +15,6 @@ class BuildWithChartScript(build_py):
         super().run()
 
 
-setup(cmdclass={"build_py": BuildWithChartScript})
+folders = tomllib.loads(Path("pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]["package-dir"]
+inner = [f"{package}.{name}" for package, folder in folders.items() for name in find_packages(folder)]
+setup(packages=[*folders, *inner], cmdclass={"build_py": BuildWithChartScript})

@@ -5,15 +5,25 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import polars as pl
+
 from driftline.engine.errors import InputError
 from driftline.engine.log.reading import Log
+from driftline.engine.log.receipts import receipts_frame
 from driftline.reports.report import Report
 from driftline.reports.span import Time
 from driftline.running.hosting import temporary_folder, to_completion
+from driftline.settings.declared import JobSettings
+from driftline.settings.declaring import keywords_of
 
 
 class Run(Report):
-    """A run's log, and every report on it. `run` and `open_run` make one."""
+    """A run's log, and every report on it. `run` and `open_run` make one.
+
+    >>> run = driftline.run(driftline.simulate("iid", steps=110), calibrators="aci")
+    >>> run.finished, len(run.sets())
+    (True, 100)
+    """
 
     def __init__(self, log: Log, **options: Any) -> None:
         self._log = log
@@ -32,6 +42,10 @@ class Run(Report):
     def finished(self) -> bool:
         return self._log.finished
 
+    def calls(self) -> pl.DataFrame:
+        """A row for each call to an open run, oldest first: its receipt, as docs/daily.md lists it."""
+        return receipts_frame(self._log.calls())
+
 
 def open_run(
     path: str | os.PathLike[str],
@@ -43,17 +57,28 @@ def open_run(
     """Opens a stored run, finished or not. `score_against` is "first" or "latest", for labels that were revised.
 
     Its reports cover only the `last` labelled steps of each series, or the sets issued `since` a time, if given.
+
+    >>> _ = driftline.run(driftline.simulate("iid", steps=500), calibrators="aci", out="stored")
+    >>> driftline.open_run("stored", last=100).summary()["n"].item()
+    100
     """
     return Run(Log(Path(path)).verified(), score_against=score_against, last=last, since=since)
 
 
+class _RunCall(JobSettings, kw_only=True):
+    resume: bool = False
+
+
+@keywords_of(_RunCall)
 def run(data: Any = None, *, resume: bool = False, **settings: Any) -> Run:
     """Replays `data` past the calibrators and returns the finished run.
 
     `data` is a path, a Polars or pandas frame, an iterator of events, a list of those, or an experiment's TOML file.
     The settings are the command line's options, as docs/settings.md lists them:
 
-        driftline.run(frame, calibrators=["aci", "fixed"], arrivals=["delay=0", "delay=20"], alphas=[0.1])
+    >>> frame = driftline.simulate("iid", steps=500)
+    >>> driftline.run(frame, calibrators=["aci", "fixed"], arrivals="delay=20").summary()["calibrator"].to_list()
+    ['aci', 'fixed']
 
     Without `out`, the log goes to a temporary folder that lasts until Python exits. With `resume`, an unfinished run
     in `out` is carried on. It also works where an event loop is already running, as in a notebook.
@@ -61,8 +86,14 @@ def run(data: Any = None, *, resume: bool = False, **settings: Any) -> Run:
     return to_completion(arun(data, resume=resume, **settings))
 
 
+@keywords_of(_RunCall)
 async def arun(data: Any = None, *, resume: bool = False, **settings: Any) -> Run:
-    """`run`, for use with await."""
+    """`run`, for use with await.
+
+    >>> import asyncio
+    >>> asyncio.run(driftline.arun(driftline.simulate("iid", steps=100), calibrators="aci")).finished
+    True
+    """
     from driftline.running.execution import execute
     from driftline.settings.experiment import Experiment, absolute
 

@@ -54,7 +54,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_setting_is_documented():
-    assert [name for name in Experiment.model_fields if f"`{name}`" not in text_of(ROOT / "docs" / "settings.md")] == []
+    assert [name for name in Experiment.settings if f"`{name}`" not in text_of(ROOT / "docs" / "settings.md")] == []
 
 
 @pytest.mark.parametrize("name", ["own_calibrator", "own_feed", "own_forecaster", "own_score", "standalone"])

@@ -10,14 +10,10 @@ import driftline
 ROOT = Path(__file__).parents[1]
 
 
-def test_every_package_goes_into_the_wheel():
-    setuptools = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
-    found = {
-        ".".join([package, *path.parent.relative_to(ROOT / folder).parts])
-        for package, folder in setuptools["package-dir"].items()
-        for path in (ROOT / folder).rglob("*.py")
-    }
-    assert found == set(setuptools["packages"])
+def test_every_folder_of_source_is_a_package_and_so_goes_into_the_wheel():
+    folders = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["package-dir"].values()
+    sources = [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
+    assert [path for path in sources if not path.with_name("__init__.py").exists()] == []
 
 
 @pytest.mark.parametrize("name", driftline.__all__)

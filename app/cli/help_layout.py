@@ -5,26 +5,21 @@ from typing import Any
 
 from typer.core import TyperCommand, TyperGroup
 
+from driftline.settings.declared import OTHER, RUN, TOPICS, Settings
+
 # "*" stands for all that no section names.
 _COMMANDS = {
     "Commands": "demo replay calibrate inspect *",
-    "Reading a run": "report check export",
+    "Reading a run": "report check export undo",
     "Long and large runs": "live resume run sweep",
     "The paper's experiments": "volatility election simulate data",
     "Setting up": "sample calibrators compile",
 }
 _OPTIONS = {
-    "Options": "save calibrators arrivals alphas * out overwrite help",
-    "Columns": "forecast label series lower upper scale probabilities carry target",
-    "Timing": "time target_time horizon issued known_at",
-    "Labels in another file": "labels label_time label_series",
-    "Revised labels": "learn_from score_against",
-    "The shape of the sets": "side two_sided floor ceiling integer groups per_class",
-    "Calibration": "score pool window warmup quantile",
-    "Making the forecasts": "forecaster ahead features known_ahead prefit gaps",
-    "Reading files": "encoding delimiter decimal date_order sheet header_row timezone",
-    "Other": "seed speed allow_import",
+    topic: " ".join(name for name, each in Settings.settings.items() if each.topic == topic) for topic in TOPICS
 }
+_OPTIONS[RUN] = f"save {_OPTIONS[RUN]} * help"
+_OPTIONS[OTHER] += " speed allow_import"
 _FEW_OPTIONS = 12
 
 

@@ -39,8 +39,8 @@ def setup_for(experiment: Experiment, job: Job, forecaster: Any = None) -> Setup
         own_bands=job.own_bands,
         side=experiment.side or job.side,
         classes=job.classes is not None,
-        floor=-math.inf if experiment.floor is None else experiment.floor,
-        ceiling=math.inf if experiment.ceiling is None else experiment.ceiling,
+        floor=experiment.floor if isinstance(experiment.floor, float) else -math.inf,
+        ceiling=experiment.ceiling if isinstance(experiment.ceiling, float) else math.inf,
         integer=experiment.integer,
     )
     _check(setup, experiment)

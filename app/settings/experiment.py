@@ -1,139 +1,109 @@
-"""Every setting of a run. The same names serve as Python keywords, TOML keys and, with dashes, command-line options."""
+"""A run's settings, checked and resolved."""
 
+import copy
 import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
-
-import pydantic
-from pydantic import BeforeValidator, Field
+from typing import Any, Literal, Self
 
 from driftline.engine.errors import InputError, suggestion
+from driftline.engine.totals.spec import parse_total
+from driftline.feeds.databases import Query, databases_among, is_url, queried
 from driftline.feeds.layouts.roles import Named
 from driftline.feeds.tables import ReadOptions
-from driftline.settings.columns import ColumnSettings
-from driftline.settings.fields import Texts, as_list
-from driftline.settings.forecasters import ForecasterSettings, GarchSettings
-from driftline.settings.live import LiveSettings
-from driftline.settings.shapes import ShapeSettings
+from driftline.settings.declared import JobSettings
+from driftline.settings.declaring import as_list
+from driftline.settings.values import alpha_of_level
 
 IN_MEMORY = "<in memory>"
-MOST_COLUMNS = 2_000  # calibrators times alphas
+MOST_COLUMNS = 2_000  # calibrators times alphas and quantiles
+
+_SETTINGS = JobSettings.settings
+_BY_FLAG = {each.flags[-1][2:].replace("-", "_"): name for name, each in _SETTINGS.items() if each.flags}
+_NOT_RECORDED = {"out", "overwrite", "queue_size", "levels"}
 
 
-def _sources(value: Any) -> list[Any]:
-    """A list of events is one feed; any other list is several sources."""
-    is_feed = isinstance(value, list | tuple) and len(value) > 0 and dataclasses.is_dataclass(value[0])
-    return [] if value is None else [value] if is_feed or not isinstance(value, list | tuple) else list(value)
-
-
-Sources = Annotated[list[Any], BeforeValidator(_sources)]
-Alpha = Annotated[float, Field(gt=0, lt=1, allow_inf_nan=False)]
-Vintage = Literal["first", "latest"]
-
-_READING = ("encoding", "delimiter", "decimal", "date_order", "sheet", "header_row", "timezone")
-_GARCH = ("score", *(name for name in GarchSettings.model_fields if name != "column"))
-_FORECASTER = tuple(name for name in ForecasterSettings.model_fields if name != "features")
-_COLUMNS = (*ColumnSettings.model_fields, "features")
-# The settings that only some jobs take.
-_JOBS = {
-    "replay": ("data", "labels", "score", *_COLUMNS, *_FORECASTER, *_READING),
-    "volatility": ("data", "column", "time", *_GARCH, *_READING),
-    "demo": _GARCH,
-    "election": ("data", "previous", "current", "order", "covariates", "unit", "time_zone", "backend", *_READING),
-    "simulate": ("process", "steps", "streams", "score", *_FORECASTER),
-    "live": ("score", "timezone", *LiveSettings.model_fields),
-}
-_SINGULARS = {name[:-1]: name for name in ("calibrators", "arrivals", "alphas", "features", "covariates", "groups")}
-_NOT_PART_OF_THE_RESULT = {"out", "overwrite", "queue_size"}
-
-
-class Experiment(ShapeSettings, ColumnSettings, ForecasterSettings, GarchSettings, LiveSettings):
-    """docs/settings.md describes each field."""
-
-    model_config = pydantic.ConfigDict(extra="forbid", coerce_numbers_to_str=True)
-
-    job: Literal["replay", "volatility", "election", "demo", "simulate", "live"] = "replay"
-    data: Sources = []
-    labels: Sources = []
-
-    calibrators: Annotated[list[Any], BeforeValidator(as_list)] = []
-    arrivals: Annotated[Texts, Field(max_length=1000)] = []
-    alphas: Annotated[list[Alpha], BeforeValidator(as_list), Field(min_length=1, max_length=99)] = [0.1]
-    window: Annotated[int, Field(ge=1, le=10_000_000)] = 1250
-    warmup: Annotated[int, Field(ge=0, le=10**12)] | None = None
-    quantile: Literal["conformal", "empirical"] | None = None
-    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
-    pool: bool = False
-    two_sided: bool = False
-    learn_from: Vintage = "first"
-    score_against: Vintage = "latest"
-    score: Any = None
-
-    previous: str = "dem_2016"
-    current: str = "dem_2020"
-    order: Literal["time-zone", "random", "size"] = "time-zone"
-    covariates: Texts | None = None
-    unit: str | None = None
-    time_zone: str | None = None
-
-    process: str = "markov"
-    steps: int = 10_000
-    streams: int = 1
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    sheet: int | str | None = None
-    header_row: int | None = None
-    timezone: str | None = None
-
-    out: Path | None = None
-    overwrite: bool = False
-    block_size: Annotated[int, Field(ge=1, le=1 << 22)] | None = None
-    commit_rows: Annotated[int, Field(ge=1, le=1 << 24)] | None = None
-    queue_size: Annotated[int, Field(ge=1, le=1024)] = 2
+class Experiment(JobSettings):
+    """Make one with `of`."""
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> Self:
-        """Checked and resolved. None stands for a setting's default."""
         given = {name: value for name, value in canonical(settings).items() if value is not None}
-        try:
-            experiment = cls(**given)
-        except pydantic.ValidationError as error:
-            raise _first_problem(error) from None
+        experiment = cls()
+        for name, setting in _SETTINGS.items():
+            setattr(experiment, name, setting.checked(given[name]) if name in given else copy.copy(setting.default))
         experiment._check_job()
+        experiment._resolve_cost("alphas" in given)
+        experiment._resolve_databases()
         experiment._resolve()
         return experiment
 
+    def changed(self, **settings: Any) -> Self:
+        """A copy with these values, which are not checked."""
+        other = copy.copy(self)
+        vars(other).update(settings)
+        return other
+
+    def model_copy(self, update: Mapping[str, Any]) -> Self:
+        return self.changed(**update)
+
     @property
     def read_options(self) -> ReadOptions:
-        return ReadOptions(**{name: getattr(self, name) for name in _READING})
+        return ReadOptions(**{each.name: getattr(self, each.name) for each in dataclasses.fields(ReadOptions)})
 
     @property
     def named(self) -> Named:
         return Named(**{each.name: getattr(self, each.name) for each in dataclasses.fields(Named)})
 
+    @property
+    def row_columns(self) -> dict[str, Literal["number", "auto"]]:
+        """The columns that settings take a value from for each row, which every way in must carry."""
+        totals = list(map(parse_total, self.total))
+        numbers = [self.floor, self.ceiling, self.chance_above, *(self.cost or {}).values(), self.weight]
+        numbers += [spec.lead_column for spec in totals]
+        columns: dict[str, Literal["number", "auto"]] = {name: "auto" for spec in totals for name in spec.by}
+        return columns | {name: "number" for name in numbers if isinstance(name, str)}
+
+    def option_naming(self, column: str) -> str:
+        """The flag that asks for one of `row_columns`."""
+        named = {name: [getattr(self, name)] for name in ("floor", "ceiling", "chance_above", "weight")}
+        named["cost"] = list((self.cost or {}).values())
+        return _SETTINGS[next((name for name, columns in named.items() if column in columns), "total")].flags[-1]
+
     def recorded(self) -> dict[str, Any]:
         """For the manifest: what this job takes, with paths made absolute, and objects by name."""
-        others = {name for names in _JOBS.values() for name in names} - set(_JOBS[self.job]) | _NOT_PART_OF_THE_RESULT
-        settings = {name: value for name, value in self if name not in others}
+        names = [name for name, each in _SETTINGS.items() if self.job in each.jobs and name not in _NOT_RECORDED]
+        settings = {name: getattr(self, name) for name in names}
         for name in settings.keys() & {"data", "labels"}:
             settings[name] = [_source_name(each) for each in settings[name]]
         settings["calibrators"] = [_by_name(each) for each in self.calibrators]
         return settings | {name: _by_name(settings[name]) for name in settings.keys() & {"score", "forecaster"}}
 
     def _check_job(self) -> None:
-        for name, field in type(self).model_fields.items():
-            jobs = [job for job, names in _JOBS.items() if name in names]
-            value = getattr(self, name)
-            is_set = len(value) > 0 if field.default == [] else value is not None and value != field.default
-            if jobs and self.job not in jobs and is_set:
-                raise InputError(f"'{name}' does not apply to the job '{self.job}', only to: {', '.join(jobs)}.")
+        for name, setting in _SETTINGS.items():
+            if self.job not in setting.jobs and getattr(self, name) != setting.default:
+                jobs = ", ".join(setting.jobs)
+                raise InputError(f"'{name}' does not apply to the job '{self.job}', only to: {jobs}.")
         if self.job in ("replay", "volatility") and not self.data:
             raise InputError(f"The job '{self.job}' needs data: a file, a frame, or a list of them.")
+
+    def _resolve_cost(self, has_alphas: bool) -> None:
+        """The bound that costs least is the quantile at under / (under + over)."""
+        if not self.cost:
+            return
+        self.side, under, over = self.side or "upper", self.cost["under"], self.cost["over"]
+        alphas = _SETTINGS["alphas"].default  # With a column, each row has a level of its own.
+        if isinstance(under, float) and isinstance(over, float):
+            alphas = _SETTINGS["alphas"].checked(round((over if self.side == "upper" else under) / (under + over), 12))
+        if has_alphas and self.alphas != alphas:
+            raise InputError("--cost sets the level of the bound. Leave out --alpha and --level.")
+        self.alphas = alphas
+
+    def _resolve_databases(self) -> None:
+        labels = self.labels or (databases_among(self.data)[:1] if self.labels_query else [])
+        self.data = queried(self.data, self.query, "--query")
+        self.labels = queried(labels, self.labels_query, "--labels-query")
 
     def _resolve(self) -> None:
         is_papers = self.job in ("volatility", "demo", "election")
@@ -147,21 +117,25 @@ class Experiment(ShapeSettings, ColumnSettings, ForecasterSettings, GarchSetting
                 by_alpha = dict(zip(self.alphas, columns, strict=True))
                 setattr(self, end, [by_alpha[alpha] for alpha in sorted(by_alpha)])
         self.alphas = sorted(set(self.alphas))
-        if len(self.calibrators) * len(self.alphas) > MOST_COLUMNS:
+        self.total = list(dict.fromkeys(parse_total(spec).text for spec in self.total))
+        if len(self.calibrators) * (len(self.alphas) + len(self.quantiles)) > MOST_COLUMNS:
             raise InputError(f"Calibrators times alphas is past the limit of {MOST_COLUMNS:,}. Split the run.")
 
 
 def canonical(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Keys as the fields spell them. A command-line spelling, with dashes or in the singular, is accepted too."""
+    """Keys as the settings spell them, and levels as alphas. An option's spelling is accepted too."""
     renamed: dict[str, Any] = {}
     for key, value in settings.items():
         name = key.replace("-", "_")
-        name = _SINGULARS.get(name, name)
-        if name not in Experiment.model_fields:
-            raise InputError(f"There is no setting '{key}'. {suggestion(name, Experiment.model_fields)}")
+        name = _BY_FLAG.get(name, name)
+        if name not in _SETTINGS:
+            raise InputError(f"There is no setting '{key}'. {suggestion(name, _SETTINGS)}")
         if name in renamed:
             raise InputError(f"The setting '{name}' is given twice.")
         renamed[name] = value
+    if (levels := renamed.pop("levels", None)) is not None:
+        alphas = [] if renamed.get("alphas") is None else as_list(renamed["alphas"])
+        renamed["alphas"] = [*alphas, *map(alpha_of_level, as_list(levels))]
     return renamed
 
 
@@ -188,6 +162,8 @@ def absolute(path: str | os.PathLike[str]) -> Path:
 
 
 def _source_name(source: Any) -> str:
+    if isinstance(source, Query):
+        return source.display_name if is_url(source.address) else str(absolute(source.address))
     if isinstance(source, str) and names_a_feed(source):
         return source
     return str(absolute(source)) if is_path(source) else IN_MEMORY
@@ -197,14 +173,3 @@ def _by_name(choice: Any) -> str | None:
     if choice is None or isinstance(choice, str):
         return choice
     return f"{IN_MEMORY} {getattr(choice, '__name__', type(choice).__name__)}"
-
-
-def _first_problem(error: pydantic.ValidationError) -> InputError:
-    problem = error.errors()[0]
-    name, value = str(problem["loc"][0]), problem["input"]
-    if problem["type"] == "literal_error":
-        choices = problem["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
-        return InputError(f"'{name}' cannot be '{value}'. {suggestion(str(value), choices)}")
-    hint = " It is the miss rate: 0.1 gives 90% intervals." if name == "alphas" else ""
-    shown = "that" if len(repr(value)) > 60 else repr(value)
-    return InputError(f"'{name}' cannot be {shown}: {problem['msg'][0].lower()}{problem['msg'][1:]}.{hint}")

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from driftline.engine.errors import InputError, quoted
+from driftline.feeds.databases import is_url
+from driftline.settings.declaring import as_list
 from driftline.settings.experiment import canonical, is_path, matching_files
-from driftline.settings.fields import as_list
 
 _BACKSLASHES = "Write a path with / or in single quotes: in double quotes, a backslash starts an escape."
 
@@ -60,9 +61,12 @@ def from_file(settings: Mapping[str, Any], path: str | os.PathLike[str]) -> dict
             raise InputError(f"{path}: '{name}' must be a path in quotes.")
         if any(re.search(r"[\b\t\n\f\r]", each) for each in as_list(settings[name])):
             raise InputError(f"{path}: '{name}' holds a control character. {_BACKSLASHES}")
-        paths = [folder / Path(each).expanduser() for each in as_list(settings[name])]
         if name == "out":
-            settings[name] = paths[0] if paths else None
+            settings[name] = next((folder / Path(each).expanduser() for each in as_list(settings[name])), None)
         else:
-            settings[name] = [match for each in paths for match in matching_files(each)]
+            settings[name] = [source for each in as_list(settings[name]) for source in _sources(each, folder)]
     return settings
+
+
+def _sources(written: str, folder: Path) -> list[Any]:
+    return [written] if is_url(written) else list(matching_files(folder / Path(written).expanduser()))

@@ -83,7 +83,7 @@ def _check_key(key: str) -> None:
         spec = parse_spec(family)
         if not spec.imported and spec.name not in RULES:
             raise InputError(f"In the grid's '{key}', there is no calibrator '{family}'. {suggestion(family, RULES)}")
-    elif key.replace("-", "_") in {*Experiment.model_fields, "alpha"} - {*_LISTS}:
+    elif key.replace("-", "_") in {*Experiment.settings, "alpha", "level"} - {*_LISTS}:
         raise InputError(
             f"The grid cannot vary '{key}', only inputs, seeds, arrivals and calibrators. "
             "Set it outside the grid, and run a sweep for each value if it takes only one."

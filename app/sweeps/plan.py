@@ -109,7 +109,7 @@ class Plan:
         for arrivals in self._scenarios:
             is_random = self._is_seeded or any(map(_is_random, arrivals))
             for seed in self.grid.seeds if is_random else self.grid.seeds[:1]:
-                experiment = source.experiment.model_copy(update={"seed": seed, "arrivals": arrivals})
+                experiment = source.experiment.changed(seed=seed, arrivals=arrivals)
                 settings = deciding(experiment.recorded())
                 settings |= {"data": [table.stem for table in source.tables], "labels": None}
                 key = [settings, digests, source.feeds, self._code, source.name, series]
@@ -141,7 +141,7 @@ class Plan:
         ]
         for stem, digests, data in files or [(source.name, [], [])]:
             path = self._folder / FORECASTS / f"{keyed_name(stem, [key, digests])}.parquet"
-            alone = experiment.model_copy(update={"data": data, "returns": False})
+            alone = experiment.changed(data=data, returns=False)
             self.tasks.setdefault(path, Task(f"forecasts of {stem}", path, alone, source.file_digests, is_cell=False))
             yield path
 
@@ -162,7 +162,7 @@ def _inputs(grid: Grid) -> list[_Input]:
     label_tables = [open_table(each, grid.base.read_options) for each in labels if not is_own_feed(each)]
     unique: dict[Any, _Input] = {}
     for own in grid.inputs:
-        experiment = grid.base.model_copy(update=own | {"data": _sendable(own.get("data", [])), "labels": labels})
+        experiment = grid.base.changed(**own | {"data": _sendable(own.get("data", [])), "labels": labels})
         identity = tuple(each if is_path(each) else id(each) for each in experiment.data)
         unique.setdefault((experiment.process, identity), _Input(experiment))
     inputs = list(unique.values())

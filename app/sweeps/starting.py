@@ -8,6 +8,8 @@ from typing import Any
 from driftline.engine.errors import InputError
 from driftline.jobs.own_feeds import is_own_feed
 from driftline.running.hosting import temporary_folder
+from driftline.settings.declared import JobSettings
+from driftline.settings.declaring import keywords_of
 from driftline.settings.experiment import absolute, canonical
 from driftline.settings.experiment_file import from_file, is_experiment_file, read_toml
 from driftline.sweeps.driver import carry_out
@@ -25,6 +27,13 @@ class _Logged:
         logging.getLogger("driftline").warning("%s", sentence)
 
 
+class _SweepCall(JobSettings, kw_only=True):
+    grid: Mapping[str, Any] | None = None
+    workers: int | None = None
+    dask: Any = None
+
+
+@keywords_of(_SweepCall)
 def sweep(
     data: Any = None,
     *,
@@ -37,7 +46,9 @@ def sweep(
 
     `data` and the settings are those of `run`. docs/sweeps.md lists the keys of `grid`:
 
-        driftline.sweep(frame, grid={"aci.gamma": [0.001, 0.005, 0.02], "delay": [0, 20, 250]})
+    >>> frame, grid = driftline.simulate("iid", steps=200), {"aci.gamma": [0.005, 0.02], "delay": [0, 20]}
+    >>> len(driftline.sweep(frame, calibrators="aci", grid=grid, workers=1).summary())
+    4
 
     The cells run on `workers` local processes, by default one a core, or on `dask`, a scheduler's address or a Client.
     Those that are finished in `out` are skipped, unless `overwrite` is set. A cell that fails is logged as a warning

@@ -41,7 +41,7 @@ def applicable(experiment: Experiment, job: Job, optional: Sequence[str]) -> Exp
         except InputError:
             return False
 
-    return experiment.model_copy(update={"calibrators": list(filter(applies, experiment.calibrators))})
+    return experiment.changed(calibrators=list(filter(applies, experiment.calibrators)))
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,12 @@ from typing import Annotated, Any
 import typer
 
 from driftline.cli.commands.running import start
-from driftline.cli.options import Command, given, takes
-from driftline.cli.options.columns import COLUMNS
-from driftline.cli.options.files import READING
-from driftline.cli.options.forecasters import FORECASTER
-from driftline.cli.options.runs import OWN_SCORE, REVISIONS, RUN, SPEED
+from driftline.cli.options import SPEED, Command, given, takes
 
 
-@takes(COLUMNS, FORECASTER, OWN_SCORE, REVISIONS, RUN, SPEED, READING)
+@takes("replay", SPEED)
 def replay(
-    forecasts: Annotated[list[str], typer.Argument(metavar="FORECASTS", help="Tables, or a feed as module:Class.")],
+    forecasts: Annotated[list[str], typer.Argument(metavar="FORECASTS", help="Tables, a database, or module:Feed.")],
     **settings: Any,
 ) -> None:
     """Replay your own forecasts, or a model on your own data.
@@ -25,7 +21,7 @@ def replay(
     start(settings, job="replay", data=forecasts)
 
 
-@takes(COLUMNS, FORECASTER, OWN_SCORE, REVISIONS, RUN, READING)
+@takes("replay")
 def inspect(
     forecasts: Annotated[list[str], typer.Argument(metavar="FORECASTS", help="Tables, or a forecast hub's folder.")],
     **settings: Any,

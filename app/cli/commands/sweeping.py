@@ -7,23 +7,24 @@ import typer
 
 from driftline.cli.messages import say, shown
 from driftline.cli.options import Command, option, takes
-from driftline.cli.options.runs import RUN
 from driftline.running.signals import exit_code
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-_FOLDER = {
-    "out": option(Path, "--out", "DIR", "The sweep's folder. Default: runs/sweep-EXPERIMENT."),
-    "overwrite": option(bool, "--overwrite", None, "Compute everything again, finished or not."),
-}
 _WHERE = {
     "workers": option(int, "--workers", "N", "Local processes. Default: one a core."),
     "dask": option(str, "--dask", "ADDRESS", "Run on this Dask scheduler's workers, which must share your storage."),
 }
 
 
-@takes(_WHERE, _FOLDER, RUN, _FOLDER)
+@takes(
+    "replay",
+    "live",
+    _WHERE,
+    out="The sweep's folder. Default: runs/sweep-EXPERIMENT.",
+    overwrite="Compute everything again, finished or not.",
+)
 def sweep(experiment: Annotated[Path, typer.Argument(metavar="EXPERIMENT.toml")], **settings: Any) -> None:
     """Run a grid of inputs, parameters, arrivals and seeds.
 
