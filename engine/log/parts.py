@@ -15,6 +15,8 @@ from driftline.engine.classes import Classes
 from driftline.engine.ordering.clock import Clock
 from driftline.engine.pipeline import Outcome
 
+ADDED = ("added_lower", "added_upper")  # of a total: its parts' bounds, added up
+
 _FEW_VALUES = ("series", "arrival", "calibrator", "alpha")
 _COUNTING = ("forecast_id", "horizon", "revision", "delay", "pending")
 _TIMES = ("time", "target_time")
@@ -29,14 +31,18 @@ class Tables:
     classes: Classes | None = None
 
     def sets(self, outcomes: Sequence[Outcome], arrival: str, names: Sequence[str]) -> pa.Table | None:
+        if outcomes and outcomes[0].kinds:
+            kinds = zip(*(each.kinds for each in outcomes), strict=True)
+            tables = [table for own in kinds if (table := self.sets(own, arrival, own[0].names or names))]
+            return pa.concat_tables(tables, promote_options="permissive") if tables else None
         outcomes = [outcome for outcome in outcomes if len(outcome.numbered)]
         if not outcomes:
             return None
+        columns = len(self.calibrators) * len(self.alphas)
         lower, upper, level = (
-            np.concatenate([getattr(outcome.answers, name) for outcome in outcomes]).ravel()
+            np.concatenate([getattr(outcome.answers, name)[:, :columns] for outcome in outcomes]).ravel()
             for name in ("lower", "upper", "level")
         )
-        columns = len(self.calibrators) * len(self.alphas)
         cells: Any = slice(None)
         rows: Any = slice(None)
         column = np.zeros(len(lower), np.int32)
@@ -69,12 +75,15 @@ class Tables:
             table["size"] = sizes.ravel()[cells]
             names = to_arrow(self.classes.names, pl.String).take(to_arrow(members))
             table["classes"] = pa.LargeListArray.from_arrays(to_arrow(np.append(0, table["size"].cumsum())), names)
+        if added := [outcome.added[:, :columns] for outcome in outcomes if outcome.added is not None]:
+            for name, ends in zip(ADDED, np.concatenate(added).reshape(-1, 2)[cells].T, strict=True):
+                table[name] = _with_nulls(ends, np.isnan(ends))
         if carried := [outcome.carried for outcome in outcomes if outcome.carried is not None]:
             table |= {each.name: each.to_arrow() for each in pl.concat(carried, how="vertical_relaxed")[rows]}
         return _table(table)
 
     def labels(self, outcomes: Sequence[Outcome], arrival: str) -> pa.Table | None:
-        outcomes = [outcome for outcome in outcomes if len(outcome.matched)]
+        outcomes = [kind for outcome in outcomes for kind in outcome.kinds or [outcome] if len(kind.matched)]
         if not outcomes:
             return None
         matched = _joined(
