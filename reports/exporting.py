@@ -7,6 +7,7 @@ import polars as pl
 
 from driftline.engine import files
 from driftline.engine.errors import InputError
+from driftline.engine.totals.spec import PARTS, TOTAL
 from driftline.reports.source import Source, carried_key
 
 _BEFORE_THE_SET = ("series", "horizon", "time", "calibrator", "alpha", "forecast")
@@ -23,9 +24,12 @@ def scan_sets(sources: Sequence[Source], name_runs: bool) -> pl.LazyFrame:
         run = [pl.lit(source.run).alias("run")] if name_runs else []
         batches = list(source.joined())
         ours = [*_BEFORE_THE_SET, *(("classes", "size") if source.shape.classes else ("lower", "upper"))]
-        ours += [*_AFTER_THE_SET, *(["target_time"] if "target_time" in batches[0].collect_schema() else [])]
+        logged = [name for name in ("target_time", TOTAL) if name in batches[0].collect_schema()]
+        ours += [*_AFTER_THE_SET, *logged]
         carried = {carried_key(name): free_name(name, {"run", *ours}, source.carried) for name in source.carried}
-        labelled = (batch.with_columns(label=pl.col(source.shape.outcome)) for batch in batches)
+        # An election's units are logged just as they are without totals.
+        kind = [pl.col(TOTAL).fill_null(PARTS)] if TOTAL in logged else []
+        labelled = (batch.with_columns(*kind, label=pl.col(source.shape.outcome)) for batch in batches)
         frames.append(pl.concat(batch.select(*run, *ours, *carried) for batch in labelled).rename(carried))
     return concatenate(frames)
 

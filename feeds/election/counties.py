@@ -3,14 +3,14 @@
 import re
 import typing
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from driftline.engine.errors import InputError, suggestion
-from driftline.engine.events import Flags, Floats, Observations
+from driftline.engine.events import Flags, Floats, Ints, Observations
 from driftline.engine.ordering.clock import Clock
 from driftline.feeds.election import reporting
 from driftline.feeds.election.covariates import Outcome, as_numbers, choose_covariates, vet_covariates, year_in
@@ -34,6 +34,10 @@ class Units:
     feature_names: list[str]
     notes: list[str]
     left_out: dict[str, int]  # each unit is counted once, under the first cause that applies
+    table: pl.DataFrame  # every row, those left out included
+    results: Floats  # of those rows
+    places: Ints  # each observation's row among them
+    zones: Ints  # each observation's, numbered from 0
 
 
 def read_units(
@@ -46,8 +50,13 @@ def read_units(
     covariates: Sequence[str] | None = None,
     unit: str | None = None,
     time_zone: str | None = None,
+    still_out: bool = False,
+    row_columns: Mapping[str, str] | None = None,
 ) -> Units:
-    """With no `covariates`, every numeric column is one, except those that are or resemble an outcome or an id."""
+    """With no `covariates`, every numeric column is one, except those that are or resemble an outcome or an id.
+
+    Units that are `still_out` report last. `row_columns` are numbers to carry, each with the option that names it.
+    """
     _check_settings(order, seed)
     previous, current = table.require(previous, "--previous"), table.require(current, "--current")
     unit = table.require(unit, "--unit") if unit else table.find(*_UNIT_NAMES)
@@ -59,7 +68,8 @@ def read_units(
         )
     typed = [covariates] if isinstance(covariates, str) else covariates or []
     asked = list(dict.fromkeys(table.require(name, "--covariate") for name in typed))
-    frame = _read(table, [previous, current, *asked], [name for name in (unit, zone) if name])
+    brought = {name: table.require(name, option) for name, option in (row_columns or {}).items()}
+    frame = _read(table, [previous, current, *asked, *brought.values()], [name for name in (unit, zone) if name])
     if unit:
         frame = frame.with_columns(_with_leading_zeros(frame[unit]))
         _check_ids(table, frame, unit)
@@ -68,7 +78,7 @@ def read_units(
     names = ids if unit else "row " + ids
 
     outcome = Outcome(current, as_numbers(frame[current]), previous, as_numbers(frame[previous]))
-    others = [name for name in table.columns if name not in (previous, current, unit, zone)]
+    others = [name for name in table.columns if name not in (previous, current, unit, zone, *brought.values())]
     texts = [name for name in others if frame[name].dtype == pl.String and frame[name].count()]
     if covariates is None:
         chosen, notes = choose_covariates(table, frame.select(others), outcome)
@@ -79,10 +89,11 @@ def read_units(
     kept, left_out, reasons = _usable(features, chosen, names)
     if not kept.any():
         raise InputError(f"No unit in {table.name} can be used. {' '.join(reasons)} Check --previous and --covariate.")
-    if not np.isfinite(outcome.values[kept]).any():
+    if not (still_out or np.isfinite(outcome.values[kept]).any()):
         raise InputError(f"In {table.name}, no usable unit has a value for '{current}'. Choose another with --current.")
     notes += reasons
-    notes += _note(f"No outcome in '{current}', so never scored", names, kept & np.isnan(outcome.values))
+    problem = "Still out" if still_out else f"No outcome in '{current}', so never scored"
+    notes += _note(problem, names, kept & np.isnan(outcome.values))
 
     evening = reporting.election_evening(year_in(current) or _DEFAULT_YEAR)
     offsets = reporting.offset_minutes(frame[zone] if zone else [None] * len(frame), evening)
@@ -94,6 +105,7 @@ def read_units(
     kept_as = {unit or "unit": ids} | {name: frame[name] for name in texts if name != (unit or "unit")}
     logged = logged_names(list(kept_as), ["time_zone", "time_zone_name"] if zone else [])
     carried = pl.DataFrame({logged[name]: cells for name, cells in kept_as.items()})
+    carried = carried.with_columns(frame[column].alias(name) for name, column in brought.items())
     if zone:
         groups = pl.Series([reporting.zone_group(minutes) for minutes in offsets])
         carried = carried.with_columns(time_zone=groups, time_zone_name=frame[zone])
@@ -102,8 +114,11 @@ def read_units(
         notes += _note(f"Unknown time zone, so {fate} the group 'unknown'", described, kept & np.isnan(offsets))
 
     rows = np.flatnonzero(kept)[reporting.reporting_order(order, offsets[kept], outcome.baseline[kept], seed)]
+    ticks = reporting.reporting_ticks(order, offsets[rows], evening)
+    if still_out:
+        rows = rows[np.argsort(np.isnan(outcome.values[rows]), kind="stable")]
     observations = Observations(
-        known_at=reporting.reporting_ticks(order, offsets[rows], evening),
+        known_at=ticks,
         series=np.zeros(len(rows), np.int64),
         horizon=np.ones(len(rows), np.int64),
         row=frame[ROW].cast(pl.Int64).to_numpy()[rows],
@@ -112,7 +127,8 @@ def read_units(
         carried=carried[rows],
     )
     feature_names = [previous, *(f"{name} (covariate)" if name == previous else name for name in chosen)]
-    return Units(observations, reporting.CLOCK, feature_names, notes, left_out)
+    zones = np.unique(offsets[rows], return_inverse=True)[1]
+    return Units(observations, reporting.CLOCK, feature_names, notes, left_out, frame, outcome.values, rows, zones)
 
 
 def _check_settings(order: str, seed: int) -> None:

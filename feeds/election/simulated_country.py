@@ -7,17 +7,17 @@ from driftline.engine.errors import InputError
 from driftline.engine.events import Floats
 
 # From east to west. The shift and spread are those of a swing that no covariate explains.
-_REGION_COLUMNS = ("time_zone", "name", "units", "shift", "spread")
+_REGION_COLUMNS = ("time_zone", "name", "units", "states", "shift", "spread")
 _REGIONS = (
-    ("America/New_York", "East", 1100, 0.00, 0.060),
-    ("America/Chicago", "Centre", 1200, -0.03, 0.075),
-    ("America/Denver", "Mountains", 450, 0.06, 0.095),
-    ("America/Los_Angeles", "West", 250, 0.09, 0.105),
+    ("America/New_York", "East", 1100, 11, 0.00, 0.060),
+    ("America/Chicago", "Centre", 1200, 12, -0.03, 0.075),
+    ("America/Denver", "Mountains", 450, 5, 0.06, 0.095),
+    ("America/Los_Angeles", "West", 250, 2, 0.09, 0.105),
 )
 
 
 def simulated_country(seed: int = 0) -> pl.DataFrame:
-    """3,000 simulated counties with three elections each, in the columns of the real county table."""
+    """3,000 simulated counties in 30 states, with three elections each, in the columns of the real county table."""
     if seed < 0:
         raise InputError(f"The seed must be 0 or more, not {seed}.")
     random = np.random.default_rng([seed, *b"simulated country"])
@@ -37,10 +37,11 @@ def simulated_country(seed: int = 0) -> pl.DataFrame:
     for before, after, national in (("dem_2016", "dem_2020", 0.07), ("dem_2020", "dem_2024", -0.17)):
         regional = random.normal(region["shift"].to_numpy(), region["spread"].to_numpy())
         votes[after] = np.ceil(votes[before] * np.exp(national + explained + regional))
+    state = pl.int_range(pl.len()).over("name") * pl.col("states") // pl.col("units") + 1
     return pl.DataFrame(
         {
             "unit": [f"simulated-{number:04}" for number in range(1, size + 1)],
-            "state": "Simulated " + region["name"],
+            "state": region.select(pl.format("Simulated {} {}", "name", state)).to_series(),
             "time_zone": region["time_zone"],
             **{name: column.astype(np.int64) for name, column in votes.items()},
             **covariates,

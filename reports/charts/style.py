@@ -67,6 +67,7 @@ class Chart:
     spec: Spec
     tables: dict[str, str]
     about: tuple[str, ...] = ()  # for the subtitle of a chart that stands alone
+    is_wide: bool = False  # it needs a page's whole width
 
     def whole(self, subject: str) -> Spec:
         title = {"text": self.title, "subtitle": [subject, *textwrap.wrap(self.caption, 130)]}

@@ -67,6 +67,7 @@ function fill(container, charts) {
   container.hidden = !charts.length;
   container.querySelectorAll(".plot").forEach(erase);
   const figures = charts.map(newFigure);
+  figures.forEach((figure, index) => figure.classList.toggle("wide", charts[index].wide));
   // The old height stays for a moment, so that the page does not jump.
   container.style.minHeight = `${container.offsetHeight}px`;
   container.replaceChildren(...figures);

@@ -95,7 +95,13 @@ class PageCharts:
 
     def _entry(self, chart: Chart) -> Entry:
         spec = self._specs.setdefault(json.dumps(chart.spec, allow_nan=False), len(self._specs))
-        return {"title": chart.title, "caption": chart.caption, "spec": spec, "tables": chart.tables}
+        return {
+            "title": chart.title,
+            "caption": chart.caption,
+            "spec": spec,
+            "tables": chart.tables,
+            "wide": chart.is_wide,
+        }
 
 
 def _worth_a_line(subject: Subject) -> list[str]:

@@ -1,9 +1,10 @@
 """The parts of a report that follow its answer, in the order in which they are shown."""
 
-from driftline.reports.sections import classes, coverage, details, models, risk, sharpness
+from driftline.reports.sections import classes, coverage, details, election, models, risk, sharpness
 from driftline.reports.sections.section import Section
 
 SECTIONS: tuple[Section, ...] = (
+    election.ELECTION_TOTALS,
     risk.BREACHES,
     classes.SET_SIZES,
     classes.BY_CLASS,
