@@ -37,6 +37,14 @@ class Feed(Protocol):
     def blocks(self) -> AsyncGenerator[Events, None]: ...
 
 
+@runtime_checkable
+class Stream(Protocol):
+    """A feed whose events come in their own time, and may not come again."""
+
+    def unsent(self) -> Events:
+        """Hands over what has come since its last block."""
+
+
 @dataclass(frozen=True, slots=True)
 class Prediction:
     """A forecaster's answer, where a bare number is not enough.

@@ -34,9 +34,10 @@ class Forecasting:
         names: SeriesNames,
         clock: Clock,
         classes: Classes | None = None,
+        side: str | None = None,
     ) -> None:
         self._build, self._features, self._alphas, self._names, self._clock = build, features, alphas, names, clock
-        self._classes = classes
+        self._classes, self._side = classes, side
         trial = build()
         self.learns = hasattr(trial, "learn")
         self.is_stateful = isinstance(trial, Stateful)
@@ -148,7 +149,7 @@ class Forecasting:
         if (prediction.probabilities is None) != (self._classes is None):
             raise InputError("A forecaster of classes must set probabilities = True, and give them every time.")
         if (prediction.lower is not None or prediction.upper is not None) != self._has_bands:
-            raise InputError("A forecaster that issues bands must set bands = True, and give both ends every time.")
+            raise InputError("A forecaster that issues bands must set bands = True, and give one every time.")
         if (prediction.scores is not None) != self._supplies_scores:
             raise InputError("A forecaster that gives scores must set supplies_scores = True, and always give them.")
         try:
@@ -158,7 +159,7 @@ class Forecasting:
                 return
             assert made.scale is not None
             if made.bands is not None:
-                made.bands[row, :, 0], made.bands[row, :, 1] = prediction.lower, prediction.upper
+                made.bands[row, :, 0], made.bands[row, :, 1] = self._ends(prediction)
                 made.value[row] = made.bands[row, -1].mean()
             if prediction.value is not None:
                 made.value[row] = prediction.value
@@ -172,6 +173,15 @@ class Forecasting:
             raise InputError(
                 f"predict() must return a number, a Prediction or None, and its answer failed: {error}"
             ) from error
+
+    def _ends(self, prediction: Prediction) -> tuple[Any, Any]:
+        """A lone bound stands for both ends, as in a table."""
+        if prediction.lower is not None and prediction.upper is not None:
+            return prediction.lower, prediction.upper
+        side = "lower" if prediction.upper is None else "upper"
+        if side != self._side:
+            raise ValueError(f"the band lacks an end. Give both, or ask for that bound alone with --side {side}.")
+        return getattr(prediction, side), getattr(prediction, side)
 
     def _as_probabilities(self, given: Any) -> Floats:
         assert self._classes is not None

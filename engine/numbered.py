@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Protocol
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from driftline.engine.agents import State
@@ -30,6 +31,7 @@ class Numbered(Block):
     # Limits that come from a column. Where its cell is empty they are infinite.
     floor: Floats | None = None
     ceiling: Floats | None = None
+    carried: pl.DataFrame | None = None
     case: Ints | None = None
     target: Ints | None = None
     row: Ints | None = None

@@ -18,6 +18,7 @@ class Schema:
     clock: Clock = field(default_factory=Clock)
     has_times: bool = True  # or else each row of a table is a step of its stream
     has_targets: bool = False
+    label_wait: int = 0  # ticks from a target time to a label that has no time of its own
     has_ids: bool = False
     has_bands: bool = False
     own_bands: bool = False  # points come with their models' own bands

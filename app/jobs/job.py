@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import polars as pl
+
 from driftline.engine.agents import BlockForecaster, Feed, Forecaster
 from driftline.engine.ordering.matching import Matcher
 from driftline.engine.schema import Schema
@@ -28,9 +30,11 @@ class Job:
     forecaster: Callable[[], Forecaster] | None = None
     reading: Sequence[str] = ()  # how the input was read, in plain sentences
     matcher: Matcher | None = None  # if labels come apart from their forecasts
+    is_stream: bool = False  # its events come in their own time, and may not come again
     simulated: bool = False
     local_window: int = 500
     commit_rows: int = 1 << 19
+    extra_rows: Callable[[str], dict[str, pl.DataFrame]] | None = None  # by arrival: ready rows for the log's end
     extra: dict[str, object] = field(default_factory=dict)  # more keys for the manifest
 
     @property

@@ -7,21 +7,38 @@ import numpy as np
 
 from driftline.engine.agents import State
 from driftline.engine.compiling.kernels import kernel, read_only
-from driftline.engine.compiling.scalar import scalar_kernel
-from driftline.engine.events import Flags, Ints
+from driftline.engine.events import ANY_HORIZON, Flags, Ints
 from driftline.engine.numbered import grown
 
-_SERIES, _KEY, _NEXT = range(3)
+_SERIES, _KEY, _HORIZON = range(3)
+
+
+class _Chains:
+    """Links the keys that hash alike, newest first. They are linked only when asked for, and never saved."""
+
+    def __init__(self, by_horizon: bool) -> None:
+        self.by_horizon, self.linked = int(by_horizon), 0
+        self.next = self.buckets = np.zeros(0, np.int32)
+
+    def catch_up(self, keys: Ints, count: int) -> None:
+        if len(self.next) < len(keys):
+            self.next, self.linked = np.empty(len(keys), np.int32), 0
+            self.buckets = np.full(1 << (len(keys) - 1).bit_length(), -1, np.int32)
+        if self.linked < count:
+            _link(keys, self.by_horizon, self.next, self.buckets, self.linked, count)
+            self.linked = count
+
+    def find(self, keys: Ints, count: int, series: Ints, key: Ints, horizon: Ints) -> tuple[Ints, Ints]:
+        self.catch_up(keys, count)
+        asked = read_only(series), read_only(key), read_only(horizon)
+        return _find(keys, self.by_horizon, self.next, self.buckets, *asked)
 
 
 class KeyIndex:
     """Records in order of addition, found by (series, key). Several may share a key."""
 
     def __init__(self, fields: Sequence[tuple[Any, ...]] = ()) -> None:
-        self._count = 0
-        self._keys = np.zeros((1, 3), np.int64)
-        self._records = np.zeros(1, list(fields))
-        self._buckets = np.full(1, -1, np.int64)
+        self._hold(np.zeros((0, 3), np.int64), np.zeros(0, list(fields)))
 
     def __len__(self) -> int:
         return self._count
@@ -39,77 +56,122 @@ class KeyIndex:
         self._make_room(len(series))
         start, self._count = self._count, self._count + len(series)
         self._keys[start : self._count, _SERIES], self._keys[start : self._count, _KEY] = series, key
-        _link(self._keys, self._buckets, start, self._count)
         return self._records[start : self._count]
 
     def intern(self, series: Ints, key: Ints) -> Ints:
         """Each pair's place, with a record added for each one not seen before."""
         self._make_room(len(series))
-        places = np.empty(len(series), np.int64)
-        self._count = _intern(self._keys, self._buckets, self._count, read_only(series), read_only(key), places)
+        chains, places = self._chains, np.empty(len(series), np.int64)
+        chains.catch_up(self._keys, self._count)
+        asked = read_only(series), read_only(key)
+        self._count = chains.linked = _intern(self._keys, chains.next, chains.buckets, self._count, *asked, places)
         return places
 
     def find(self, series: Ints, key: Ints) -> tuple[Ints, Ints]:
         """Every match as (row asked about, place of the record), by row and then oldest first."""
-        return _find(self._keys, self._buckets, read_only(series), read_only(key))
+        if not self._count:
+            return np.zeros(0, np.int64), np.zeros(0, np.int64)
+        return self._chains.find(self._keys, self._count, series, key, key)
 
     def keep(self, chosen: Flags) -> None:
-        self.load({"keys": self._keys[: self._count][chosen], "records": self.records[chosen]})
+        if not chosen.all():
+            self._hold(self._keys[: self._count][chosen], self.records[chosen])
 
     def save(self) -> State:
-        return {"keys": self._keys[: self._count], "records": self.records}
+        return {"keys": self._keys[: self._count, :_HORIZON], "records": self.records}
 
     def load(self, state: State) -> None:
-        self._keys, self._records, self._count = state["keys"], state["records"], len(state["keys"])
-        self._make_room(1)
+        """Records are taken by field name. A field that they lack is zero."""
+        keys, records = np.zeros((len(state["keys"]), 3), np.int64), state["records"]
+        keys[:, :_HORIZON] = state["keys"][:, :_HORIZON]
+        if records.dtype != self._records.dtype:
+            saved, records = records, np.zeros(len(keys), self._records.dtype)
+            for name in set(saved.dtype.names or ()) & set(records.dtype.names or ()):
+                records[name] = saved[name]
+        self._hold(keys, records)
+
+    def _hold(self, keys: Ints, records: Any) -> None:
+        self._keys, self._records, self._count = keys, records, len(keys)
+        self._chains = _Chains(by_horizon=False)
 
     def _make_room(self, more: int) -> None:
         if self._count + more > len(self._keys):
             self._keys, self._records = (grown(t, self._count + more, self._count) for t in (self._keys, self._records))
-            self._buckets = np.full(len(self._keys), -1, np.int64)
-            _link(self._keys, self._buckets, 0, self._count)
+
+
+class HorizonIndex(KeyIndex):
+    """Its records have a "horizon". A search for one does not walk past the others, which would cost their square."""
+
+    def add_at(self, series: Ints, key: Ints, horizon: Ints) -> Any:
+        records = self.add(series, key)
+        records["horizon"] = self._keys[self._count - len(series) : self._count, _HORIZON] = horizon
+        self._general += int(np.count_nonzero(horizon == ANY_HORIZON))
+        return records
+
+    def agreeing(self, series: Ints, key: Ints, horizon: Ints) -> tuple[Ints, Ints]:
+        """As `find`, for the records of the same horizon. ANY_HORIZON, on either side, agrees with all."""
+        is_general = horizon == ANY_HORIZON
+        general = np.count_nonzero(is_general)
+        if general == len(horizon) or self._general == self._count:
+            return self.find(series, key)
+        own = self._by_horizon.find(self._keys, self._count, series, key, horizon)
+        if not (general or self._general):
+            return own
+        found = [own, self._by_horizon.find(self._keys, self._count, series, key, np.full(len(key), ANY_HORIZON))]
+        found = [(rows[~is_general[rows]], places[~is_general[rows]]) for rows, places in found]
+        if general:
+            rows, places = self.find(series[is_general], key[is_general])
+            found.append((np.flatnonzero(is_general)[rows], places))
+        rows, places = map(np.concatenate, zip(*found, strict=True))
+        order = np.lexsort((places, rows))
+        return rows[order], places[order]
+
+    def _hold(self, keys: Ints, records: Any) -> None:
+        super()._hold(keys, records)
+        keys[:, _HORIZON], self._by_horizon = records["horizon"], _Chains(by_horizon=True)
+        self._general = int(np.count_nonzero(keys[:, _HORIZON] == ANY_HORIZON))
 
 
 @kernel(inline="always")
-def _home(buckets: Ints, series: int, key: int) -> int:
-    mixed = (key + series * 0x2545F4914F6CDD1D) * 0x5851F42D4C957F2D
+def _home(buckets: Any, series: int, key: int, horizon: int) -> int:
+    mixed = (key + series * 0x2545F4914F6CDD1D + horizon * 0x27BB2EE687B0B0FD) * 0x5851F42D4C957F2D
     return ((mixed ^ (mixed >> 32)) * 0x5851F42D4C957F2D >> 32) & (len(buckets) - 1)
 
 
-@kernel(inline="always")
-def _next_match(keys: Ints, place: int, series: int, key: int) -> int:
-    while place >= 0 and (keys[place, _KEY] != key or keys[place, _SERIES] != series):
-        place = keys[place, _NEXT]
-    return place
-
-
-@scalar_kernel
-def _link(keys: Ints, buckets: Ints, start: int, stop: int) -> None:
+@kernel
+def _link(keys: Ints, by_horizon: int, following: Any, buckets: Any, start: int, stop: int) -> None:
     for place in range(start, stop):
-        home = _home(buckets, keys[place, _SERIES], keys[place, _KEY])
-        keys[place, _NEXT], buckets[home] = buckets[home], place
+        home = _home(buckets, keys[place, _SERIES], keys[place, _KEY], keys[place, _HORIZON] * by_horizon)
+        following[place], buckets[home] = buckets[home], place
 
 
-@scalar_kernel
-def _intern(keys: Ints, buckets: Ints, count: int, series: Ints, key: Ints, places: Ints) -> int:
+@kernel
+def _intern(keys: Ints, following: Any, buckets: Any, count: int, series: Ints, key: Ints, places: Ints) -> int:
     for row in range(len(series)):
-        home = _home(buckets, series[row], key[row])
-        places[row] = _next_match(keys, buckets[home], series[row], key[row])
-        if places[row] < 0:
-            keys[count, _SERIES], keys[count, _KEY], keys[count, _NEXT] = series[row], key[row], buckets[home]
+        home = _home(buckets, series[row], key[row], 0)
+        place = buckets[home]
+        while place >= 0 and (keys[place, _KEY] != key[row] or keys[place, _SERIES] != series[row]):
+            place = following[place]
+        places[row] = place
+        if place < 0:
+            keys[count, _SERIES], keys[count, _KEY], following[count] = series[row], key[row], buckets[home]
             places[row] = buckets[home] = count
             count += 1
     return count
 
 
 @kernel
-def _find(keys: Ints, buckets: Ints, series: Ints, key: Ints) -> tuple[Ints, Ints]:
+def _find(
+    keys: Ints, by_horizon: int, following: Any, buckets: Any, series: Ints, key: Ints, horizon: Ints
+) -> tuple[Ints, Ints]:
     rows, places = [], []
     # Chains run newest first, so walk everything backwards and turn the result round.
     for row in range(len(series) - 1, -1, -1):
-        place = _next_match(keys, buckets[_home(buckets, series[row], key[row])], series[row], key[row])
+        place = buckets[_home(buckets, series[row], key[row], horizon[row] * by_horizon)]
         while place >= 0:
-            rows.append(row)
-            places.append(place)
-            place = _next_match(keys, keys[place, _NEXT], series[row], key[row])
+            is_same = keys[place, _KEY] == key[row] and keys[place, _SERIES] == series[row]
+            if is_same and (not by_horizon or keys[place, _HORIZON] == horizon[row]):
+                rows.append(row)
+                places.append(np.int64(place))
+            place = following[place]
     return np.array(rows)[::-1], np.array(places)[::-1]

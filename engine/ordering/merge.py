@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from driftline.engine.agents import Feed
+from driftline.engine.agents import Feed, Stream
 from driftline.engine.events import Block, Events, ForecastRows, Labels
 from driftline.engine.names import Names
 from driftline.engine.ordering.clock import NEVER
@@ -30,7 +30,8 @@ class SeriesNames(Names):
         """Also folds the feed's rank into each row's number, so that `where` can name the feed."""
         codes = self._recoding.get(rank, np.empty(0, np.int64))
         # A feed that reads ahead already knows later names, and timing must not decide their codes.
-        needed = max(int(block.series.max()) for block in events.blocks) + 1
+        named = [block for block in events.blocks if not _is_found_by_id(block)]
+        needed = max((int(block.series.max()) for block in named), default=-1) + 1
         if new := [self.code(name) for name in feed.names[len(codes) : needed]]:
             codes = self._recoding[rank] = np.append(codes, new)
 
@@ -38,7 +39,7 @@ class SeriesNames(Names):
             if not block:
                 return None
             row = block.row if len(self._wheres) == 1 else block.row * len(self._wheres) + rank
-            return replace(block, series=codes[block.series], row=row)
+            return replace(block, series=block.series if _is_found_by_id(block) else codes[block.series], row=row)
 
         return Events(recoded(events.forecasts), recoded(events.labels))
 
@@ -47,8 +48,15 @@ class SeriesNames(Names):
         self._wheres = wheres
 
     def where(self, block: ForecastRows | Labels, index: int) -> str:
-        row, rank = divmod(int(block.row[index]), len(self._wheres))
+        return self.where_row(int(block.row[index]))
+
+    def where_row(self, folded: int) -> str:
+        row, rank = divmod(int(folded), len(self._wheres))
         return self._wheres[rank](row)
+
+
+def _is_found_by_id(block: Block) -> bool:
+    return isinstance(block, Labels) and block.case is not None
 
 
 class _End:
@@ -62,6 +70,7 @@ class _Inlet:
         self.held: list[Events] = []
         self.reached = -NEVER  # no event to come is earlier
         self.is_closed = False
+        self._read: list[Events] = []  # a block that waits for room in the queue
 
     async def pump(self) -> None:
         """However the feed ends, the queue is told, or `pull` would wait for ever. A Polars panic is no Exception."""
@@ -71,7 +80,9 @@ class _Inlet:
                 async for events in blocks:
                     if self.is_closed:  # the feed has swallowed its cancellation
                         return
+                    self._read = [events]
                     await self.queue.put(events)
+                    self._read = []
         except (asyncio.CancelledError, GeneratorExit) as error:
             # Raised again as they are, these would pass for a quiet stop.
             last = RuntimeError(f"A feed raised {type(error).__name__}.")
@@ -88,12 +99,24 @@ class _Inlet:
             self.reached = NEVER
         elif isinstance(item, BaseException):
             raise item
-        elif item.blocks:
-            for block in (item.forecasts, item.labels):
+        else:
+            self._hold(item, names)
+
+    def drain(self, names: SeriesNames) -> None:
+        """Holds all that the feed has sent so far, without waiting for more."""
+        queued = [self.queue.get_nowait() for _ in range(self.queue.qsize())]
+        unsent = [self.feed.unsent()] if isinstance(self.feed, Stream) else []
+        for item in (*queued, *self._read, *unsent):
+            if isinstance(item, Events):
+                self._hold(item, names)
+
+    def _hold(self, events: Events, names: SeriesNames) -> None:
+        if events.blocks:
+            for block in (events.forecasts, events.labels):
                 if block:
                     check_block(block, self.feed.where, not_before=self.reached)
-            self.held.append(names.recode(item, self.feed, self.rank))
-            self.reached = item.last_time
+            self.held.append(names.recode(events, self.feed, self.rank))
+            self.reached = events.last_time
 
     def take_before(self, time: int) -> list[Events]:
         halves = [events.split(time) for events in self.held]
@@ -102,31 +125,54 @@ class _Inlet:
 
 
 async def merged(feeds: Sequence[Feed], names: SeriesNames, queue_size: int) -> AsyncGenerator[Events, None]:
-    """Whole instants in order of time; within one, by the feed's rank and then its own order. Close it after use."""
+    """Whole instants in order of time; within one, by the feed's rank and then its own order. Close it after use.
+
+    A stream cannot be read again. So if one fails, or is cancelled, the last instant comes first, whole or not.
+    """
     inlets = [_Inlet(feed, rank, queue_size) for rank, feed in enumerate(feeds)]
     names.blame(*(feed.where for feed in feeds))
     pumps = [asyncio.create_task(inlet.pump()) for inlet in inlets]
-    try:
-        passed = -NEVER
-        while passed < NEVER:
-            for inlet in inlets:
-                while inlet.reached <= passed:
-                    await inlet.pull(names)
-            passed = min(inlet.reached for inlet in inlets)
-            pieces = [piece for inlet in inlets for piece in inlet.take_before(passed)]
-            events = Events(
-                _in_order([piece.forecasts for piece in pieces if piece.forecasts]),
-                _in_order([piece.labels for piece in pieces if piece.labels]),
-            )
-            # A queue that need not wait never yields, and cancellation would go unseen.
-            await asyncio.sleep(0)
-            if events.blocks:
-                yield events
-    finally:
+
+    def stop_pumps() -> None:
         for inlet, pump in zip(inlets, pumps, strict=True):
             inlet.is_closed = True
             pump.cancel()
+
+    try:
+        passed = -NEVER
+        while passed < NEVER:
+            try:
+                for inlet in inlets:
+                    while inlet.reached <= passed:
+                        await inlet.pull(names)
+                # A queue that need not wait never yields, and cancellation would go unseen.
+                await asyncio.sleep(0)
+            except (Exception, asyncio.CancelledError):
+                if any(isinstance(feed, Stream) for feed in feeds):
+                    stop_pumps()
+                    if (last := _last_of(inlets, names)).blocks:
+                        yield last
+                raise
+            passed = min(inlet.reached for inlet in inlets)
+            if (events := _taken(inlets, passed)).blocks:
+                yield events
+    finally:
+        stop_pumps()
         await asyncio.gather(*pumps, return_exceptions=True)
+
+
+def _last_of(inlets: Sequence[_Inlet], names: SeriesNames) -> Events:
+    for inlet in inlets:
+        inlet.drain(names)
+    return _taken(inlets, min(*(inlet.reached for inlet in inlets), NEVER - 1) + 1)
+
+
+def _taken(inlets: Sequence[_Inlet], before: int) -> Events:
+    pieces = [piece for inlet in inlets for piece in inlet.take_before(before)]
+    return Events(
+        _in_order([piece.forecasts for piece in pieces if piece.forecasts]),
+        _in_order([piece.labels for piece in pieces if piece.labels]),
+    )
 
 
 def _in_order(blocks: list[AnyBlock]) -> AnyBlock | None:

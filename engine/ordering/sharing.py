@@ -13,12 +13,13 @@ import polars as pl
 from driftline.engine.agents import State
 from driftline.engine.errors import RunError
 from driftline.engine.events import ForecastRows, Ints
+from driftline.engine.names import name_of
 from driftline.engine.numbered import grown
 from driftline.engine.ordering.clock import Clock
 from driftline.engine.ordering.index import KeyIndex
 
 CALENDAR_GROUPS = ("hour", "weekday", "month")
-MOST_GROUPED_STREAMS = 1_000_000
+MOST_STREAMS = 10_000_000
 
 _UNKNOWN = -1
 _FEW_ROWS = 64
@@ -42,6 +43,7 @@ class Sharing:
         self._panels, self._streams = KeyIndex(), KeyIndex()
         self._models: dict[str | None, int] = {}
         self._groups: dict[tuple[str | None, ...], int] = {}
+        self._respelt: dict[tuple[str | None, ...], int] = {}  # stored groups, by the names that they have today
         self._model_of_series = np.zeros(0, np.int64)
 
     def with_calendar(self, rows: ForecastRows) -> pl.DataFrame | None:
@@ -58,14 +60,14 @@ class Sharing:
         group = self._group_codes(rows) if self.groups and len(rows) else None
         if group is not None:
             stream = self._streams.intern(stream, group)
-            if len(self._streams) > MOST_GROUPED_STREAMS:
+            if len(self._streams) > MOST_STREAMS:
                 raise RunError(
-                    f"Streams times groups is past the limit of {MOST_GROUPED_STREAMS:,}. "
+                    f"Streams times groups is past the limit of {MOST_STREAMS:,}. "
                     "Check that each --group column has few values."
                 )
         if not (self._pool or self._has_set_rules):
             return {"pool": stream}
-        model = self._model_codes(rows)
+        model = self.models_of(rows)
         panel = self._panels.intern(model if group is None else model + (group << 32), rows.horizon)
         if not self._has_set_rules:
             return {"pool": panel}
@@ -91,9 +93,10 @@ class Sharing:
         if "streams" in state:
             self._streams.load(state["streams"])
             self._models, self._groups = state["models"], state["groups"]
+            self._respelt = {tuple(map(name_of, name)): code for name, code in self._groups.items()}
             self._model_of_series = state["model_of_series"]
 
-    def _model_codes(self, rows: ForecastRows) -> Ints:
+    def models_of(self, rows: ForecastRows) -> Ints:
         """A series belongs to the model that its first forecast named."""
         if self._model_column is None or not len(rows):
             return np.zeros(len(rows), np.int64)
@@ -108,15 +111,21 @@ class Sharing:
     def _group_codes(self, rows: ForecastRows) -> Ints:
         """By text, so that 7 in a table and "7" on a line are one group. An empty cell is a group too."""
         assert rows.carried is not None
-        texts = pl.DataFrame([group_names(rows.carried[name]) for name in self.groups])
+        texts = pl.DataFrame([rows.carried[name].cast(pl.String) for name in self.groups])
         distinct = texts.unique(maintain_order=True) if len(texts) > _FEW_ROWS else texts
-        codes = np.array([self._groups.setdefault(row, len(self._groups)) for row in distinct.iter_rows()], np.int64)
+        codes = np.array([*map(self._group_code, distinct.iter_rows())], np.int64)
         if distinct is texts:
             return codes
         coded = distinct.with_columns(pl.Series("\0code", codes))
         return texts.join(coded, on=self.groups, how="left", nulls_equal=True, maintain_order="left")[
             "\0code"
         ].to_numpy()
+
+    def _group_code(self, cells: tuple[str | None, ...]) -> int:
+        name = tuple(map(name_of, cells))
+        if name not in self._groups:
+            self._groups[name] = self._respelt.get(name, len(self._groups))
+        return self._groups[name]
 
 
 def _about(rows: ForecastRows) -> Ints:
