@@ -25,9 +25,10 @@ def test_a_setting_past_its_limit_is_refused(settings, message):
         driftline.run(scores_frame([1, 2], far=[1, 10**9 + 1]), **settings)
 
 
-def test_too_many_streams_are_refused():
-    with pytest.raises(driftline.InputError, match="1,000,000 streams"):
-        driftline.run(scores_frame([0] * 1_000_001, horizon=range(1_000_001), time=[0] * 1_000_001))
+def test_too_many_streams_are_refused(monkeypatch):
+    monkeypatch.setattr("driftline.engine.ordering.numbering.MOST_STREAMS", 1000)
+    with pytest.raises(driftline.InputError, match="1,000 streams"):
+        driftline.run(scores_frame([0] * 1001, horizon=range(1001), time=[0] * 1001))
 
 
 def test_too_many_pending_forecasts_are_refused(monkeypatch):
