@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 
 from driftline.engine.calibration.calibrators import Answers, is_empty
-from driftline.engine.calibration.memory import MOST_PENDING
 from driftline.engine.calibration.setup import Setup
 from driftline.engine.calibration.single import SingleEvents
 from driftline.engine.classes import Classes
@@ -26,6 +25,8 @@ from driftline.settings.fields import as_list
 from driftline.standalone.sets import PredictionSet, PredictionSets
 from driftline.standalone.streams import Key, Streams
 from driftline.strategies.calibrators import catalog
+
+MOST_PENDING = 10_000_000
 
 _NUMBERS = {float, int, np.float64, np.float32, np.int64, np.int32}
 _PLAIN_KEYS = {str, int}

@@ -4,18 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from driftline.engine.agents import Score, State
-from driftline.engine.calibration.format_1 import from_format_1
-from driftline.engine.calibration.lanes import ChosenRule, Layout
+from driftline.engine.calibration.lanes import ChosenRule, LaneLayout
 from driftline.engine.calibration.loop import DONE, NEEDS_ROOM, SCORE_FAILED, calibrate, sort_by_pool
 from driftline.engine.calibration.memory import Memory
 from driftline.engine.calibration.pending import NONE, find_slots
 from driftline.engine.calibration.python_agents import PythonScore, catching_lost_errors
 from driftline.engine.calibration.rule import ABOVE, BELOW, BOTH, Setup
+from driftline.engine.calibration.saving import load_memory, saved_memory
 from driftline.engine.calibration.tables import PROGRESS, TALLIES, Batch
+from driftline.engine.calibration.unnamed_state import with_names
+from driftline.engine.compiling.kernels import specialised
 from driftline.engine.errors import InputError, RunError
 from driftline.engine.events import Flags, Floats, Ints
 from driftline.engine.numbered import Matched, Numbered
@@ -49,11 +52,13 @@ def _largest(numbers: Ints) -> int:
 
 class Calibrators:
     def __init__(self, chosen_rules: Sequence[ChosenRule], setup: Setup, score: Score | None = None) -> None:
-        self.layout = layout = Layout(chosen_rules, setup)
+        self.layout = layout = LaneLayout(chosen_rules, setup)
+        self.setup, self.columns = setup, layout.columns
+        self._loop = specialised(calibrate, numba.int64, numba.int64)
         self._score = PythonScore(score, layout.event) if score else None
         self.memory = Memory(layout, self._score.address if self._score else 0)
         self._calls_python = bool(self._score or layout.python_lanes)
-        self._by_series = bool(layout.lanes["by_series"].any())
+        self._by_series = any(kind.owner == "series" for kind in layout.kinds)
         self._batch = Batch()
         self._batch.progress = np.zeros(1, PROGRESS)
         self._progress = self._batch.progress.view(np.int64)  # quicker to write
@@ -69,7 +74,7 @@ class Calibrators:
     @property
     def has_scores(self) -> bool:
         """Whether any label has reached it. Scores that a forecaster supplies are the forecaster's business."""
-        return self.layout.setup.supplied_scores or bool(self.memory.state.usage[0]["labels"])
+        return self.setup.supplied_scores or bool(self.memory.state.usage[0]["labels"])
 
     @property
     def wants_floor(self) -> float:
@@ -84,7 +89,7 @@ class Calibrators:
 
     def consume(self, numbered: Numbered, matched: Matched, order: Ints) -> Answers:
         """`order` lists the events: a forecast by its row, and a label by the complement of its row."""
-        lower, upper, level = np.empty((3, len(numbered), self.layout.columns))
+        lower, upper, level = np.empty((3, len(numbered), self.columns))
         answers, batch = Answers(lower, upper, level, pending=np.empty(len(matched), np.int64)), self._batch
         if not len(order):
             return answers
@@ -109,11 +114,9 @@ class Calibrators:
 
     def reach(self, pool: int, series: int, stream: int, panel: int) -> None:
         """Makes room for forecasts with numbers up to these."""
-        self.memory.reach("pools", pool + 1)
-        self.memory.reach("series", (series + 1) * self._by_series)
-        if len(self.layout.set_lanes):
-            self.memory.reach("streams", stream + 1)
-            self.memory.reach("panels", panel + 1)
+        for owner, number in (("pool", pool), ("series", series), ("stream", stream), ("panel", panel)):
+            if number >= self.memory.owners[owner]:
+                self.memory.reach(owner, number + 1)
 
     def run(self, batch: Batch) -> None:
         """Takes a batch from where it had got to."""
@@ -123,11 +126,13 @@ class Calibrators:
             self._finish(batch, lost)
 
     def save(self) -> State:
+        """Most of its arrays are views of the memory in use."""
         python = {str(number): lane.save() for number, lane in self.layout.python_lanes.items()}
-        return {"memory": self.memory.save(), "python": python}
+        return {"records": saved_memory(self.memory), "python": python}
 
     def load(self, state: State) -> None:
-        self.memory.load(state["memory"] if "memory" in state else from_format_1(state, self.layout, self.memory))
+        """It takes the arrays for its own, without a copy."""
+        load_memory(self.memory, state["records"] if "records" in state else with_names(state, self.layout))
         for number, lane in self.layout.python_lanes.items():
             lane.load(state["python"][str(number)])
 
@@ -138,27 +143,27 @@ class Calibrators:
         batch.pool, batch.series, batch.horizon = numbered.pool, numbered.series, numbered.horizon
         batch.step, batch.value = numbered.step, numbered.value
         stream = panel = 0
-        if len(self.layout.set_lanes):
+        if self.layout.sees_panels:
             batch.stream = numbered.pool if numbered.stream is None else numbered.stream
             batch.panel = np.zeros(count, np.int64) if numbered.panel is None else numbered.panel
             stream, panel = _largest(batch.stream), _largest(batch.panel)
         self.reach(_largest(batch.pool), _largest(batch.series) if self._by_series else 0, stream, panel)
-        for name in ("wall_time", "scale", "bands", "own_bands"):
-            if (values := getattr(numbered, name)) is not None:
+        for name in ("wall_time", "scale", "bands", "own_bands", "floor", "ceiling"):
+            if (values := getattr(numbered, name, None)) is not None:
                 setattr(batch, name, values.reshape(count, -1) if values.ndim > 1 else values)
             elif len(earlier := getattr(batch, name)):
                 setattr(batch, name, earlier[:0])
 
     def _gains_by_sorting(self, events: int) -> bool:
         """Pools that share nothing may go one at a time, which matters once their windows outgrow the cache."""
-        if not events > 2 * self.memory.pools > 2:
+        if not events > 2 * self.memory.owners["pool"] > 2:
             return False
-        shares = self._by_series or self._calls_python or self.layout.set_lanes["shares"].any()
+        shares = self._by_series or self._calls_python
         return not shares and self.memory.nbytes + 8 * events > _CACHE_BYTES
 
     def _by_pool(self, order: Ints, numbered: Numbered) -> Ints:
         self._batch.order, self._batch.pool = order, numbered.pool
-        pools, starts = np.zeros(len(order), np.int64), np.zeros(self.memory.pools + 1, np.int64)
+        pools, starts = np.zeros(len(order), np.int64), np.zeros(self.memory.owners["pool"] + 1, np.int64)
         ordered = np.empty(len(order), np.int64)
         sort_by_pool(self.memory.state.address, self._batch.address, pools, starts, ordered)
         return ordered
@@ -168,7 +173,7 @@ class Calibrators:
         self.run(self._batch)
 
     def _finish(self, batch: Batch, lost: list[BaseException] | None) -> None:
-        while (outcome := calibrate(self.memory.state.address, batch.address)) == NEEDS_ROOM:
+        while (outcome := self._loop(self.memory.state.address, batch.address)) == NEEDS_ROOM:
             self.memory.make_room()
         if outcome == DONE:
             return
@@ -183,11 +188,11 @@ class Calibrators:
         cure = (
             "A threshold is a number, inf for everything, or -inf" if agent else "An error overflowed: rescale the data"
         )
-        raise RunError(f"Calibrator '{self.layout.spec_of(outcome)}' issued NaN. {cure}.")
+        raise RunError(f"Calibrator '{self.layout.chosen[outcome].spec}' issued NaN. {cure}.")
 
     def _supply(self, pool: int, scores: Floats) -> None:
         """Replace a pool's windows. `scores` is [alpha, score], or [alpha, score, below or above]."""
-        for number, (alpha_index, side, _) in enumerate(self.layout.windows.tolist()):
+        for number, (alpha_index, side) in enumerate(self.layout.windows.tolist()):
             ring = scores[alpha_index]
             if ring.ndim == 2:
                 ring = {BOTH: np.maximum(ring[:, 0], ring[:, 1]), BELOW: ring[:, 0], ABOVE: ring[:, 1]}[side]

@@ -107,7 +107,7 @@ class ClassCalibrators(Calibrators):
         events = spread(np.where(is_label, ~order, order))
         spread_answers = super().consume(forecasts, labels, np.where(is_label.repeat(classes), ~events, events))
 
-        thresholds = spread_answers.upper.reshape(len(numbered), classes, self.layout.columns).transpose(0, 2, 1)
+        thresholds = spread_answers.upper.reshape(len(numbered), classes, self.columns).transpose(0, 2, 1)
         is_issued = ~np.isnan(thresholds).all(axis=2, keepdims=True)
         thresholds = np.where(np.isnan(thresholds) & is_issued, np.inf, thresholds)
         upper = thresholds.max(axis=2)
@@ -126,7 +126,7 @@ class ClassCalibrators(Calibrators):
         }
         for name, flags in counted.items():
             self._tallies[name] += int(np.count_nonzero(flags))
-        if not self.layout.setup.learn_revisions:
+        if not self.setup.learn_revisions:
             records["is_done"][places[is_first]] = True
             self._done += int(np.count_nonzero(is_first))
             if 2 * self._done > len(records):

@@ -3,17 +3,18 @@
 A set rule has one lane for all its alphas. Lanes whose scores are the same share a window.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from driftline.engine.calibration.pending import NONE
 from driftline.engine.calibration.python_agents import PythonLane, PythonRule
-from driftline.engine.calibration.rule import ABOVE, BELOW, BOTH, EVENT, Fields, Rule, Setup, compiled_step, record_type
+from driftline.engine.calibration.records import Fields, Table, record_of, record_type
+from driftline.engine.calibration.rule import ABOVE, BELOW, BOTH, EVENT, Rule, Setup, compiled_step
 from driftline.engine.calibration.set_rule import SetRule, compiled_set_step
-from driftline.engine.calibration.tables import BANDS, LANE, SET_LANE, TICKET_HEAD, WINDOW
+from driftline.engine.calibration.tables import LANE, SET_LANE, TICKET_HEAD, WINDOW
 
 
 @dataclass(frozen=True)
@@ -25,56 +26,51 @@ class ChosenRule:
     interleaved: bool = False
 
 
-class Layout:
+@dataclass(frozen=True)
+class Kind:
+    """What one store holds. Fields whose names start with an underscore are the loop's."""
+
+    lane: int  # set lanes are numbered after the others; NONE for the loop's own
+    name: str
+    owner: str  # pool, copy, series, stream, panel or slot
+    initial: Table
+
+
+class LaneLayout:
     """Output column `c * len(alphas) + a` holds the sets of calibrator c at alpha a."""
 
     def __init__(self, chosen_rules: Sequence[ChosenRule], setup: Setup) -> None:
-        self.setup = setup
-        self.specs = [chosen.spec for chosen in chosen_rules]
-        self.columns = len(chosen_rules) * len(setup.alphas)
+        self.setup, alphas = setup, len(setup.alphas)
+        self.columns = len(chosen_rules) * alphas
+        self.sees_panels = any(chosen.rule.sees_panels for chosen in chosen_rules)
         self.event = np.zeros(1, EVENT)
-        self.event["alphas"] = len(setup.alphas)
+        self.event["alphas"] = alphas
         self.python_lanes: dict[int, PythonLane] = {}
-        self.record_types: list[np.dtype] = []
-        self._initial: list[np.ndarray] = [np.zeros(0)]
-        self._lanes: list[dict[str, Any]] = []
-        self._set_lanes: list[dict[str, Any]] = []
+        self.chosen: list[ChosenRule] = []  # by lane
+        self.kinds: list[Kind] = []
         self._windows: dict[tuple[int, int], int] = {}
-        self._sharing_rules = 0
-        for number, chosen in enumerate(chosen_rules):
-            if isinstance(chosen.rule, SetRule):
-                self._add_set_rule(number * len(setup.alphas), chosen.rule)
-            else:
-                self._add_rule(number * len(setup.alphas), chosen.rule, chosen.interleaved)
 
-        self.initial = np.concatenate(self._initial)
-        self.lanes, self.set_lanes = _table(self._lanes, LANE), _table(self._set_lanes, SET_LANE)
-        self.lanes["shared"] += len(self.lanes)
-        self.places_width = len(self.lanes) + self._sharing_rules
-        numbers_at = BANDS + 2 * len(setup.alphas)
-        self.windows = np.array([(*kind, numbers_at + number) for kind, number in self._windows.items()], WINDOW)
-        self.forecast_width = numbers_at + len(self.windows)
+        numbered = [(number * alphas, chosen) for number, chosen in enumerate(chosen_rules)]
+        lanes = [lane for at, each in numbered if isinstance(each.rule, Rule) for lane in self._lanes(at, each)]
+        set_lanes = [self._set_lane(at, each) for at, each in numbered if isinstance(each.rule, SetRule)]
+        self.lanes, self.set_lanes = _table(lanes, LANE), _table(set_lanes, SET_LANE)
+        self.windows = np.array(list(self._windows), WINDOW)
+        for name, width in (("bands", 2 * alphas), ("limits", 2), ("score_numbers", len(self.windows) or 1)):
+            self.kinds.append(Kind(NONE, name, "slot", record_of({name: np.zeros(width)})))
 
-    @property
-    def most_per_event(self) -> int:
-        """How many floats one event can take from the heap, apart from windows."""
-        tables = (self.lanes, self.set_lanes)
-        return sum(int(each[name].sum()) for each in tables for name in each.dtype.names or () if "_size" in name)
-
-    def spec_of(self, lane: int) -> str:
-        column = [*self.lanes["column"], *self.set_lanes["column"]][lane]
-        return self.specs[column // len(self.setup.alphas)]
-
-    def _add_rule(self, column: int, rule: Rule, interleaved: bool) -> None:
-        setup = self.setup
+    def _lanes(self, column: int, chosen: ChosenRule) -> list[dict[str, Any]]:
+        setup, rule, lanes, shared = self.setup, chosen.rule, [], NONE
+        assert isinstance(rule, Rule)
+        owner = "copy" if chosen.interleaved else "pool"
+        if size := rule.shared_size(setup):
+            sharer = "series" if rule.shares_across_horizons else owner
+            shared = self._add_kind("shared", sharer, {"shared": np.zeros(size)})
         common = {
-            "shared": self._sharing_rules,
-            "shared_size": rule.shared_size(setup),
+            "shared": shared,
             "by_series": rule.shares_across_horizons,
-            "interleaved": interleaved,
+            "interleaved": chosen.interleaved,
             "shows_own_band": rule.shows_own_band and setup.own_bands,
         }
-        self._sharing_rules += bool(common["shared_size"])
         sides = dict(rule.sides(setup))
         if setup.side and not rule.needs_both_tails:
             sides.pop(ABOVE if setup.side == "lower" else BELOW, None)
@@ -89,46 +85,44 @@ class Layout:
                     "window": self._windows.setdefault(window, len(self._windows)),
                     "warmup": rule.warmup(alpha, setup),
                 }
-                self._lanes.append(lane | self._place(rule, alpha if side == BOTH or setup.side else alpha / 2))
+                lanes.append(lane | self._place(rule, alpha if side == BOTH or setup.side else alpha / 2, owner))
+                self.chosen.append(chosen)
+        return lanes
 
-    def _place(self, rule: Rule, alpha: float) -> dict[str, Any]:
-        fields = rule.state(alpha, self.setup)
-        state_type, ticket_type = record_type(fields), record_type(rule.ticket())
-        self.record_types += [state_type, ticket_type]
+    def _place(self, rule: Rule, alpha: float, owner: str) -> dict[str, Any]:
+        state, ticket = rule.state(alpha, self.setup), rule.ticket()
+        state_type: Any = record_type(state)
         if isinstance(rule, PythonRule):
-            step = self.python_lanes[len(self._lanes)] = PythonLane(rule.build, alpha, self.event)
+            step = self.python_lanes[len(self.chosen)] = PythonLane(rule, alpha, self.event)
         else:
-            step = compiled_step(type(rule), state_type, ticket_type)  # type: ignore[arg-type]
-        initial, size = self._add_initial(fields)
+            step = compiled_step(type(rule), state_type, record_type(ticket))  # type: ignore[arg-type]
         return {
             "function": step.address,
             "alpha": alpha,
-            "initial": initial,
-            "state_size": size,
-            "level": state_type.fields["level"][1] // 8 if "level" in fields else -1,  # type: ignore[index]
-            "ticket_size": TICKET_HEAD + (ticket_type.itemsize // 8 if rule.ticket() else 0),
+            "level": state_type.fields["level"][1] // 8 if "level" in state else NONE,
+            "state": self._add_kind("state", owner, state),
+            "ticket": self._add_kind("ticket", "slot", {**dict.fromkeys(TICKET_HEAD.names or (), 0.0), **ticket}),
         }
 
-    def _add_set_rule(self, column: int, rule: SetRule) -> None:
-        setup = self.setup
-        records = {"stream": rule.stream(setup), "history": rule.history(setup), "panel": rule.panel(setup)}
-        types = [record_type(fields) for fields in (*records.values(), rule.ticket(setup))]
-        self.record_types += types
-        lane = {
-            "function": compiled_set_step(type(rule), *types).address,  # type: ignore[arg-type]
-            "column": column,
-            "ticket_size": 2 * len(setup.alphas) + types[-1].itemsize // 8,
-            "shares": rule.shares_across_series(),
-            "history_from": rule.history_from,
+    def _set_lane(self, column: int, chosen: ChosenRule) -> dict[str, Any]:
+        setup, rule = self.setup, chosen.rule
+        assert isinstance(rule, SetRule)
+        shares = rule.shares_across_series()
+        records: dict[str, tuple[str, Fields, Fields]] = {  # the owner, the loop's fields and the rule's
+            "stream": ("stream", {"_labels": 0.0}, rule.stream(setup)),
+            "history": ("stream", {}, rule.history(setup)),
+            "series": ("series" if shares else "stream", {}, rule.series(setup)),
+            "panel": ("panel" if shares else "pool", {}, rule.panel(setup)),
+            "ticket": ("slot", {"_bounds": np.zeros((len(setup.alphas), 2))}, rule.ticket(setup)),
         }
-        for name, fields in records.items():
-            lane[name], lane[f"{name}_size"] = self._add_initial(fields)
-        self._set_lanes.append(lane)
+        step = compiled_set_step(type(rule), *(record_type(own) for *_, own in records.values()))  # type: ignore[arg-type]
+        lane = {name: self._add_kind(name, owner, {**head, **own}) for name, (owner, head, own) in records.items()}
+        self.chosen.append(chosen)
+        return lane | {"function": step.address, "column": column, "shares": shares, "history_from": rule.history_from}
 
-    def _add_initial(self, fields: Fields) -> tuple[int, int]:
-        start = sum(map(len, self._initial))
-        self._initial.append(np.concatenate([np.ravel(each) for each in fields.values() or [math.nan]], dtype=float))
-        return start, len(self._initial[-1])
+    def _add_kind(self, name: str, owner: str, fields: Fields) -> int:
+        self.kinds.append(Kind(len(self.chosen), name, owner, record_of(fields)))
+        return len(self.kinds) - 1
 
 
 def _table(rows: Sequence[Mapping[str, Any]], dtype: np.dtype) -> Any:

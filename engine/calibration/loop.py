@@ -13,25 +13,17 @@ from driftline.engine.calibration.pending import (
     release_copy,
     release_slot,
 )
-from driftline.engine.calibration.rule import ABOVE, BELOW, BOUND, ISSUE, LEARN, REVISE, SCORE, START
+from driftline.engine.calibration.rule import ABOVE, BELOW, BOUND, ISSUE, LEARN, REVISE, SCORE, START, band
 from driftline.engine.calibration.tables import (
     BANDS,
     DROPPED,
-    HISTORY,
     ISSUED,
     LABELLED,
-    LABELS_SEEN,
-    LOWER,
-    MISSED,
+    LIMITS,
     MISSING,
     NO_FORECAST,
-    SCALE,
-    STREAM,
-    STREAM_WIDTH,
-    THRESHOLD,
+    SCORE_NUMBERS,
     TICKET_HEAD,
-    UPPER,
-    VALUE,
     WARM_UP,
     Batch,
     LoopState,
@@ -39,25 +31,32 @@ from driftline.engine.calibration.tables import (
 from driftline.engine.calibration.window import GROWTH, correct, move, next_room, push
 from driftline.engine.compiling.arrays import arrays_at
 from driftline.engine.compiling.kernels import kernel
-from driftline.engine.compiling.pointers import address_of, after_floats, call_step, floats_at, move_floats
-from driftline.engine.compiling.scalar import scalar_kernel
+from driftline.engine.compiling.pointers import (
+    address_of,
+    after_floats,
+    call_step,
+    floats_at,
+    move_floats,
+    places_at,
+    record_at,
+)
 from driftline.engine.events import Ints
 
 # What the loop returns, if not the number of a lane that failed. Set lanes are numbered after the others.
 DONE, NEEDS_ROOM, SCORE_FAILED = -1, -2, -3
 
 _STATE, _BATCH = LoopState.numba_type, Batch.numba_type
+_HEAD_BYTES = TICKET_HEAD.itemsize
 
 
-@scalar_kernel
+@kernel
 def calibrate(state_at: int, batch_at: int) -> int:
     """Goes on from `progress.done`. It stops between events if a table may run out, since it cannot allocate."""
     state, batch = arrays_at(state_at, _STATE), arrays_at(batch_at, _BATCH)
-    progress, usage, plan = batch.progress[0], state.usage[0], state.plan[0]
+    progress, usage = batch.progress[0], state.usage[0]
     while progress.done < len(batch.order):
         entry = batch.order[progress.done]
-        most_for_windows = 2 * GROWTH * len(state.window_kinds) * usage.widest_window
-        if usage.heap + plan.most_per_event + most_for_windows > len(state.heap):
+        if usage.is_full or usage.heap + 2 * GROWTH * len(state.window_kinds) * usage.widest_window > len(state.heap):
             return NEEDS_ROOM
         if entry < 0:
             outcome = _on_label(state, batch, ~entry)
@@ -71,7 +70,7 @@ def calibrate(state_at: int, batch_at: int) -> int:
     return DONE
 
 
-@scalar_kernel
+@kernel
 def sort_by_pool(state_at: int, batch_at: int, pools: Ints, starts: Ints, ordered: Ints) -> None:
     """Fills `ordered` with the batch's order, stably sorted by pool. `pools` and `starts` are zeroed scratch."""
     state, batch = arrays_at(state_at, _STATE), arrays_at(batch_at, _BATCH)
@@ -91,124 +90,133 @@ def sort_by_pool(state_at: int, batch_at: int, pools: Ints, starts: Ints, ordere
         starts[pools[at]] += 1
 
 
-@kernel
+@kernel(inline="always")
 def _on_forecast(state: LoopState, batch: Batch, row: int) -> int:
-    slot = _admit(state, batch, row)
-    for column in range(batch.lower.shape[1]):
-        batch.lower[row, column] = batch.upper[row, column] = batch.level[row, column] = math.nan
+    slot, event = _admit(state, batch, row), state.event[0]
+    lowers, uppers, levels = batch.lower, batch.upper, batch.level
+    for column in range(lowers.shape[1]):
+        lowers[row, column] = uppers[row, column] = levels[row, column] = math.nan
     if math.isnan(batch.value[row]):
         state.tallies[NO_FORECAST] += 1
         return DONE
 
-    _describe(state, slot)
+    floor, ceiling = _describe(state, slot)
     for number in range(len(state.lanes)):
         outcome = _issue(state, batch, row, slot, number)
         if outcome != DONE:
             return outcome
     for number in range(len(state.set_lanes)):
-        if not _set_step(state, slot, number, ISSUE):
+        event.action = ISSUE
+        if not _set_step(state, slot, number):
             return len(state.lanes) + number
-        bounds, first = floats_at(state.event[0].bounds_at, 2 * state.plan[0].alphas), state.set_lanes[number].column
-        for alpha in range(state.plan[0].alphas):
-            batch.lower[row, first + alpha], batch.upper[row, first + alpha] = bounds[2 * alpha], bounds[2 * alpha + 1]
-            if math.isnan(bounds[2 * alpha]) != math.isnan(bounds[2 * alpha + 1]):
+        bounds, first = floats_at(event.bounds_at, 2 * event.alphas), state.set_lanes[number].column
+        for alpha in range(event.alphas):
+            lower, upper = bounds[2 * alpha], bounds[2 * alpha + 1]
+            if math.isnan(lower) != math.isnan(upper):
                 return len(state.lanes) + number
-    state.slots[slot].issued = _trim(state, batch, row)
-    state.tallies[ISSUED if state.slots[slot].issued else WARM_UP] += 1
+            lowers[row, first + alpha], uppers[row, first + alpha] = lower, upper
+
+    plan, usage, issued = state.plan[0], state.usage[0], 0
+    for column in range(lowers.shape[1]):
+        if not math.isnan(lowers[row, column]):
+            lower, upper = _shaped(plan, lowers[row, column], uppers[row, column], floor, ceiling)
+            lowers[row, column], uppers[row, column], issued = lower, upper, 1
+            usage.sets += 1
+            usage.negative_bounds += -math.inf < lower < 0
+    state.slots[slot].issued = issued
+    state.tallies[ISSUED if issued else WARM_UP] += 1
     return DONE
 
 
-@kernel
+@kernel(inline="always")
 def _admit(state: LoopState, batch: Batch, row: int) -> int:
     slot = acquire_slot(state, batch.progress[0].first_id + row)
-    held, kept, pool = state.slots[slot], state.forecasts, state.pools[batch.pool[row]]
+    held, pool = state.slots[slot], state.pools[batch.pool[row]]
     held.pool, held.series, held.horizon = batch.pool[row], batch.series[row], batch.horizon[row]
     held.step, held.issued, held.learnt = batch.step[row], 0, 0
-    if len(state.set_lanes):
+    held.value, held.scale = batch.value[row], batch.scale[row] if len(batch.scale) else 1.0
+    if len(batch.panel):
         held.stream, held.panel = batch.stream[row], batch.panel[row]
         held.time = batch.wall_time[row] if len(batch.wall_time) else math.nan
     pool.pending += 1
-    kept[slot, VALUE] = batch.value[row]
-    kept[slot, SCALE] = batch.scale[row] if len(batch.scale) else 1.0
-    for end in range(2 * state.plan[0].alphas):
-        kept[slot, BANDS + end] = batch.bands[row, end] if len(batch.bands) else batch.value[row]
+    held.has_band, held.has_limits = len(batch.bands) > 0, len(batch.floor) + len(batch.ceiling) > 0
+    if held.has_band:
+        ends = floats_at(_claim(state, BANDS, slot), 2 * state.plan[0].alphas)
+        for end in range(len(ends)):
+            ends[end] = batch.bands[row, end]
+    if held.has_limits:
+        limits = floats_at(_claim(state, LIMITS, slot), 2)
+        limits[0] = batch.floor[row] if len(batch.floor) else math.nan
+        limits[1] = batch.ceiling[row] if len(batch.ceiling) else math.nan
     if state.plan[0].interleaves:
         held.copy = acquire_copy(state, pool)
     return slot
 
 
-@kernel
+@kernel(inline="always")
 def _issue(state: LoopState, batch: Batch, row: int, slot: int, number: int) -> int:
-    lane, held, event, heap = state.lanes[number], state.slots[slot], state.event[0], state.heap
-    heap[state.ticket_places[slot, number] + THRESHOLD] = math.nan
-    low, high = (
-        state.forecasts[slot, BANDS + 2 * lane.alpha_index],
-        state.forecasts[slot, BANDS + 2 * lane.alpha_index + 1],
-    )
+    lane, held, event = state.lanes[number], state.slots[slot], state.event[0]
+    low, high = band(event, lane.alpha_index)
     if lane.shows_own_band:
-        if not len(batch.own_bands):
-            return DONE
-        low, high = batch.own_bands[row, 2 * lane.alpha_index], batch.own_bands[row, 2 * lane.alpha_index + 1]
+        low = high = math.nan
+        if len(batch.own_bands):
+            low, high = batch.own_bands[row, 2 * lane.alpha_index], batch.own_bands[row, 2 * lane.alpha_index + 1]
     if state.windows[held.pool, lane.window].total < lane.warmup or math.isnan(low) or math.isnan(high):
+        earlier_ticket = _find(state, lane.ticket, slot)
+        if earlier_ticket:
+            record_at(earlier_ticket, TICKET_HEAD)._threshold = math.nan
         return DONE
 
-    if state.ticket_places[slot, number] == 0:
-        state.ticket_places[slot, number] = _allocate(state, lane.ticket_size)
-    places, owner = (state.copy_places, held.copy) if lane.interleaved else (state.pool_places, held.pool)
-    if places[owner, number] == 0:
-        places[owner, number] = _allocate_copy(state, lane.initial, lane.state_size)
-        sharing, sharer = (state.series_places, held.series) if lane.by_series else (places, owner)
-        if lane.shared_size and sharing[sharer, lane.shared] == 0:
-            sharing[sharer, lane.shared] = _allocate(state, lane.shared_size)
-        if math.isnan(_step(state, slot, number, START)):
+    owner, ticket = (
+        held.copy if lane.interleaved else held.pool,
+        record_at(_claim(state, lane.ticket, slot), TICKET_HEAD),
+    )
+    own = _find(state, lane.state, owner)
+    if not own:
+        own, event.action = _claim(state, lane.state, owner), START
+        if math.isnan(_step(state, held, lane, own, ticket)):
             return number
-    elif lane.by_series and state.series_places[held.series, lane.shared] == 0:  # a new series in a pool
-        state.series_places[held.series, lane.shared] = _allocate(state, lane.shared_size)
-    threshold = _step(state, slot, number, ISSUE)
+    event.action = ISSUE
+    threshold = ticket._threshold = _step(state, held, lane, own, ticket)
     if math.isnan(threshold):
         return number
 
-    ticket = state.ticket_places[slot, number]
-    heap[ticket + THRESHOLD] = threshold
     if state.plan[0].score_function and math.isfinite(threshold):
         event.action, event.threshold, event.answer = BOUND, threshold, math.nan
-        call_step(state.plan[0].score_function, 0, after_floats(address_of(heap), ticket + LOWER), 0, address_of(event))
+        call_step(state.plan[0].score_function, 0, after_floats(address_of(ticket), 1), 0, address_of(event))
         if math.isnan(event.answer):
             return SCORE_FAILED
     else:
-        heap[ticket + LOWER] = -math.inf if lane.side == ABOVE else low - threshold * event.scale
-        heap[ticket + UPPER] = math.inf if lane.side == BELOW else high + threshold * event.scale
+        ticket._lower = -math.inf if lane.side == ABOVE else low - threshold * event.scale
+        ticket._upper = math.inf if lane.side == BELOW else high + threshold * event.scale
 
-    level = heap[places[owner, number] + lane.level] if lane.level >= 0 else math.nan
+    level = floats_at(own, lane.level + 1)[lane.level] if lane.level >= 0 else math.nan
     if lane.is_second:
         batch.level[row, lane.column] += level
     else:
-        batch.lower[row, lane.column], batch.level[row, lane.column] = heap[ticket + LOWER], level
-    batch.upper[row, lane.column] = heap[ticket + UPPER]
+        batch.lower[row, lane.column], batch.level[row, lane.column] = ticket._lower, level
+    batch.upper[row, lane.column] = ticket._upper
     return DONE
 
 
-@kernel
-def _trim(state: LoopState, batch: Batch, row: int) -> int:
-    """Gives a forecast's sets the run's shape. Returns 1 if it has any."""
-    plan, usage, issued = state.plan[0], state.usage[0], 0
-    for column in range(batch.lower.shape[1]):
-        lower, upper = batch.lower[row, column], batch.upper[row, column]
-        if math.isnan(lower):
-            continue
-        if plan.opens_lower or lower < plan.floor:
-            lower = plan.floor
-        if plan.opens_upper or upper > plan.ceiling:
-            upper = plan.ceiling
-        if plan.integer:
-            lower, upper = np.ceil(lower) + 0.0, np.floor(upper) + 0.0  # never minus zero
-        batch.lower[row, column], batch.upper[row, column], issued = lower, upper, 1
-        usage.sets += 1
-        usage.negative_bounds += -math.inf < lower < 0
-    return issued
+@kernel(inline="always")
+def _shaped(plan: Table, lower: float, upper: float, floor: float, ceiling: float) -> tuple[float, float]:
+    """A set in the run's shape. One that holds nothing within the limits becomes the nearest label that does."""
+    lower, upper = -math.inf if plan.opens_lower else lower, math.inf if plan.opens_upper else upper
+    is_empty = lower > upper or lower == math.inf or upper == -math.inf
+    if plan.integer:
+        floor, ceiling = np.ceil(floor), np.floor(ceiling)
+    lower, upper = floor if lower < floor else lower, ceiling if upper > ceiling else upper
+    if lower > upper and not is_empty:
+        lower = upper = floor if upper < floor else ceiling
+    if not plan.integer:
+        return lower, upper
+    if np.ceil(lower) > np.floor(upper) and not is_empty:
+        lower = upper = np.rint(lower / 2 + upper / 2)
+    return np.ceil(lower) + 0.0, np.floor(upper) + 0.0  # never minus zero
 
 
-@kernel
+@kernel(inline="always")
 def _on_label(state: LoopState, batch: Batch, row: int) -> int:
     slot = find_slot(state, batch.label_id[row])
     batch.pending[row] = 0
@@ -216,7 +224,7 @@ def _on_label(state: LoopState, batch: Batch, row: int) -> int:
         return DONE
     held, label, is_first = state.slots[slot], batch.label[row], batch.revision[row] == 0
     state.usage[0].negative_labels += label < 0
-    is_usable = batch.seen[row] and not math.isnan(label) and not math.isnan(state.forecasts[slot, VALUE])
+    is_usable = batch.seen[row] and not math.isnan(label) and not math.isnan(held.value)
     if is_usable and (is_first or held.learnt):  # a revision can overtake the label that it revises
         held.learnt = 1
         outcome = _learn(state, slot, label, is_first)
@@ -236,13 +244,12 @@ def _on_label(state: LoopState, batch: Batch, row: int) -> int:
     return DONE
 
 
-@kernel
+@kernel(inline="always")
 def _learn(state: LoopState, slot: int, label: float, is_first: bool) -> int:
-    event, plan, heap, action = state.event[0], state.plan[0], state.heap, LEARN if is_first else REVISE
-    _describe(state, slot)
-    event.label = label
-    state.usage[0].labels += 1
-    custom = 0.0
+    event, plan, held, usage = state.event[0], state.plan[0], state.slots[slot], state.usage[0]
+    floor, ceiling = _describe(state, slot)
+    event.label, is_possible, custom = label, floor <= label <= ceiling, 0.0
+    usage.labels += 1
     if plan.score_function:
         event.action, event.answer = SCORE, math.nan
         call_step(plan.score_function, 0, 0, 0, address_of(event))
@@ -250,120 +257,121 @@ def _learn(state: LoopState, slot: int, label: float, is_first: bool) -> int:
         if math.isnan(custom):
             return SCORE_FAILED
 
+    event.action = LEARN if is_first else REVISE
     for number in range(len(state.lanes)):
-        lane, ticket = state.lanes[number], state.ticket_places[slot, number]
-        event.threshold = heap[ticket + THRESHOLD]
-        if math.isnan(event.threshold):
+        lane = state.lanes[number]
+        ticket = record_at(_find(state, lane.ticket, slot), TICKET_HEAD)
+        if not address_of(ticket) or math.isnan(ticket._threshold):
             continue
+        event.threshold = ticket._threshold
         event.score = custom if plan.score_function else _score(event, lane.alpha_index, lane.side)
-        event.missed = 0.0 if heap[ticket + LOWER] <= label <= heap[ticket + UPPER] and label <= plan.ceiling else 1.0
-        event.excess = event.missed - (lane.alpha if is_first else heap[ticket + MISSED])
-        heap[ticket + MISSED] = event.missed
-        if math.isnan(_step(state, slot, number, action)):
+        event.missed = 0.0 if is_possible and ticket._lower <= label <= ticket._upper else 1.0
+        event.excess = event.missed - (lane.alpha if is_first else ticket._missed)
+        ticket._missed = event.missed
+        own = _find(state, lane.state, held.copy if lane.interleaved else held.pool)
+        if math.isnan(_step(state, held, lane, own, ticket)):
             return number
     for number in range(len(state.set_lanes)):
-        if not _set_step(state, slot, number, action):
+        event.missed = not is_possible
+        if not _set_step(state, slot, number):
             return len(state.lanes) + number
 
     for number in range(len(state.window_kinds) * plan.fills_windows):
-        kind, scores = state.window_kinds[number], state.windows[state.slots[slot].pool, number]
+        kind, scores = state.window_kinds[number], state.windows[held.pool, number]
         score = custom if plan.score_function else _score(event, kind.alpha_index, kind.side)
-        if not is_first:
-            correct(scores, int(state.forecasts[slot, kind.number_at]), score)
-            continue
+        if plan.keeps_tickets:
+            numbers = floats_at(_claim(state, SCORE_NUMBERS, slot), len(state.window_kinds))
+            if not is_first:
+                correct(scores, int(numbers[number]), score)
+                continue
+            numbers[number] = scores.total
         if scores.count == scores.room and scores.room < scores.size:
             room = next_room(scores)
-            move(scores, after_floats(address_of(heap), _allocate(state, 2 * room)), room)
-            if room > state.usage[0].widest_window and room < scores.size:
-                state.usage[0].widest_window = room
-        state.forecasts[slot, kind.number_at] = scores.total
+            move(scores, after_floats(address_of(state.heap), usage.heap), room)
+            usage.heap += 2 * room
+            if room > usage.widest_window and room < scores.size:
+                usage.widest_window = room
         push(scores, score)
     return DONE
 
 
-@kernel
-def _describe(state: LoopState, slot: int) -> None:
-    event, held, kept = state.event[0], state.slots[slot], state.forecasts
+@kernel(inline="always")
+def _describe(state: LoopState, slot: int) -> tuple[float, float]:
+    """Puts a forecast into the event. Returns its floor and ceiling."""
+    event, held, floor, ceiling = state.event[0], state.slots[slot], state.plan[0].floor, state.plan[0].ceiling
+    event.id, event.series, event.panel = held.id, held.series, held.panel
     event.horizon, event.step, event.time = held.horizon, held.step, held.time
-    event.value, event.scale, event.pending = kept[slot, VALUE], kept[slot, SCALE], state.pools[held.pool].pending
-    event.band_at = after_floats(address_of(kept), slot * kept.shape[1] + BANDS)
+    event.value, event.scale, event.pending = held.value, held.scale, state.pools[held.pool].pending
+    event.band_at = _find(state, BANDS, slot) if held.has_band else 0
+    if not held.has_limits:
+        return floor, ceiling
+    own = floats_at(_find(state, LIMITS, slot), 2)
+    return own[0] if own[0] > floor else floor, own[1] if own[1] < ceiling else ceiling
 
 
-@kernel
-def _step(state: LoopState, slot: int, number: int, action: int) -> float:
-    """NaN if the step did not reach its end."""
-    lane, held, event, heap = state.lanes[number], state.slots[slot], state.event[0], address_of(state.heap)
-    event.action, event.side, event.alpha, event.alpha_index = action, lane.side, lane.alpha, lane.alpha_index
-    places, event.owner = (state.copy_places, held.copy) if lane.interleaved else (state.pool_places, held.pool)
-    if lane.shared_size:
-        shared = state.series_places[held.series, lane.shared] if lane.by_series else places[event.owner, lane.shared]
-        event.shared_at = after_floats(heap, shared)
-    event.shared_size, event.answer = lane.shared_size, math.nan
-    call_step(
-        lane.function,
-        after_floats(heap, places[event.owner, number]),
-        after_floats(heap, state.ticket_places[slot, number] + TICKET_HEAD),
-        address_of(state.windows[held.pool, lane.window]),
-        address_of(event),
-    )
+@kernel(inline="always")
+def _step(state: LoopState, held: Table, lane: Table, own: int, ticket: Table) -> float:
+    """Takes the event's action. NaN if the step did not reach its end."""
+    event = state.event[0]
+    event.side, event.alpha, event.alpha_index, event.answer = lane.side, lane.alpha, lane.alpha_index, math.nan
+    event.owner, event.shared_size = held.copy if lane.interleaved else held.pool, 0
+    if lane.shared != NONE:
+        event.shared_at = _claim(state, lane.shared, np.int64(held.series) if lane.by_series else event.owner)
+        event.shared_size = state.stores[lane.shared].width
+    scores = state.windows[held.pool, lane.window]
+    call_step(lane.function, own, address_of(ticket) + _HEAD_BYTES, address_of(scores), address_of(event))
     return event.answer
 
 
 @kernel
-def _set_step(state: LoopState, slot: int, number: int, action: int) -> bool:
-    lane, held, event, heap = state.set_lanes[number], state.slots[slot], state.event[0], address_of(state.heap)
-    own, at, tickets = state.stream_places, STREAM_WIDTH * number, len(state.lanes) + number
-    panels, panel = (state.panel_places, held.panel) if lane.shares else (state.pool_panel_places, held.pool)
-    if panels[panel, number] == 0:
-        panels[panel, number] = _allocate_copy(state, lane.panel, lane.panel_size)
-    if own[held.stream, at + STREAM] == 0:
-        own[held.stream, at + STREAM] = _allocate_copy(state, lane.stream, lane.stream_size)
-    own[held.stream, at + LABELS_SEEN] += action == LEARN
-    if own[held.stream, at + HISTORY] == 0 and own[held.stream, at + LABELS_SEEN] >= lane.history_from:
-        own[held.stream, at + HISTORY] = _allocate_copy(state, lane.history, lane.history_size)
-    if state.ticket_places[slot, tickets] == 0:
-        state.ticket_places[slot, tickets] = _allocate(state, lane.ticket_size)
-
-    ticket, ends = state.ticket_places[slot, tickets], 2 * state.plan[0].alphas
-    for end in range(ends * (action == ISSUE)):
-        state.heap[ticket + end] = math.nan
-    event.action, event.answer, event.bounds_at = action, math.nan, after_floats(heap, ticket)
-    event.has_history = own[held.stream, at + HISTORY] != 0
-    event.history_at = after_floats(heap, own[held.stream, at + HISTORY])
-    call_step(
-        lane.function,
-        after_floats(heap, own[held.stream, at + STREAM]),
-        after_floats(heap, ticket + ends),
-        after_floats(heap, panels[panel, number]),
-        address_of(event),
-    )
+def _set_step(state: LoopState, slot: int, number: int) -> bool:
+    """Takes the event's action. A stream's record starts with its count of labels, and a ticket with its bounds."""
+    lane, held, event = state.set_lanes[number], state.slots[slot], state.event[0]
+    stream, ticket = _claim(state, lane.stream, held.stream), _claim(state, lane.ticket, slot)
+    panel = _claim(state, lane.panel, held.panel if lane.shares else held.pool)
+    event.series_at = _claim(state, lane.series, held.series if lane.shares else held.stream)
+    labels, bounds = floats_at(stream, 1), floats_at(ticket, 2 * event.alphas)
+    labels[0] += event.action == LEARN
+    event.has_history = labels[0] >= lane.history_from
+    event.history_at = _claim(state, lane.history, held.stream) if event.has_history else 0
+    for end in range(len(bounds) * (event.action == ISSUE)):
+        bounds[end] = math.nan
+    event.answer, event.bounds_at = math.nan, ticket
+    call_step(lane.function, after_floats(stream, 1), after_floats(ticket, len(bounds)), panel, address_of(event))
     return not math.isnan(event.answer)
 
 
-@kernel
-def _allocate(state: LoopState, size: int) -> int:
-    """The place of `size` zeros."""
-    state.usage[0].heap += size
-    return state.usage[0].heap - size
+@kernel(inline="always")
+def _find(state: LoopState, number: int, owner: int) -> int:
+    """The address of an owner's record in a store, or 0."""
+    store = state.stores[number]
+    place = places_at(store.places_at, store.owners)[owner]
+    return after_floats(store.records_at, (place - 1) * store.width) if place else 0
 
 
-@kernel
-def _allocate_copy(state: LoopState, initial: int, size: int) -> int:
-    place = _allocate(state, size)
-    move_floats(after_floats(address_of(state.heap), place), after_floats(address_of(state.initial), initial), size)
-    return place
+@kernel(inline="always")
+def _claim(state: LoopState, number: int, owner: int) -> int:
+    """As `_find`, but an owner that has no record gets one. No event takes more than one from a store."""
+    store = state.stores[number]
+    places = places_at(store.places_at, store.owners)
+    if not places[owner]:
+        move_floats(after_floats(store.records_at, store.used * store.width), store.initial_at, store.width)
+        store.used += 1
+        places[owner] = store.used
+        state.usage[0].is_full |= store.used == store.room
+    return after_floats(store.records_at, (places[owner] - 1) * store.width)
 
 
-@kernel
+@kernel(inline="always")
 def _score(event: Table, alpha_index: int, side: int) -> float:
     """One formula for points (|y - f|), scaled points, and bands (conformalized quantile regression)."""
-    ends = floats_at(event.band_at, 2 * event.alphas)
-    event.below = _overshoot(-ends[2 * alpha_index], -event.label, event.scale)
-    event.above = _overshoot(ends[2 * alpha_index + 1], event.label, event.scale)
+    low, high = band(event, alpha_index)
+    event.below = _overshoot(-low, -event.label, event.scale)
+    event.above = _overshoot(high, event.label, event.scale)
     return event.above if side == ABOVE or (side != BELOW and event.above > event.below) else event.below
 
 
-@kernel
+@kernel(inline="always")
 def _overshoot(edge: float, label: float, scale: float) -> float:
     # Rounded up where need be, so that a set whose threshold is this very score contains the label.
     score = (label - edge) / scale

@@ -1,68 +1,50 @@
-"""Keeps the loop's tables large enough, within stated limits, and saves and loads them."""
+"""Keeps the loop's tables large enough, within stated limits."""
 
-import hashlib
 import math
+from typing import Any
 
 import numpy as np
 
-from driftline.engine.agents import State
 from driftline.engine.calibration import window
-from driftline.engine.calibration.lanes import Layout
-from driftline.engine.calibration.pending import NONE, index_slots
-from driftline.engine.calibration.tables import PLAN, STREAM_WIDTH, TALLIES, TICKET_HEAD, USAGE, LoopState
-from driftline.engine.errors import InputError, RunError
+from driftline.engine.calibration.lanes import LaneLayout
+from driftline.engine.calibration.pending import NONE, chain_slots
+from driftline.engine.calibration.records import Table
+from driftline.engine.calibration.tables import PLAN, STORE, TALLIES, USAGE, LoopState
+from driftline.engine.compiling.pointers import FLOAT_BYTES, data_address
+from driftline.engine.errors import RunError
 from driftline.engine.events import Floats
-from driftline.engine.numbered import grown
 
-MOST_PENDING = 10_000_000
+MOST_PENDING = 100_000_000
 MOST_BYTES = 16 * 10**9
 
-# The tables that have a row for each of these.
-_TABLES = {
-    "pools": ("pools", "windows", "pool_places", "pool_panel_places"),
-    "series": ("series_places",),
-    "streams": ("stream_places",),
-    "panels": ("panel_places",),
-    "slots": ("slots", "forecasts", "ticket_places"),
-    "copies": ("copy_places", "next_copy"),
-    "heap": ("heap",),
-}
+_LARGE = 1 << 24  # bytes, beyond which a table grows by an eighth and no longer doubles
+_TABLES = {"pool": ("pools", "windows"), "slot": ("slots",), "copy": ("next_copy",)}  # with a row for each owner
 
 
 class Memory:
-    def __init__(self, layout: Layout, score_function: int) -> None:
-        self._layout, self.state = layout, LoopState()
-        self._rows = dict.fromkeys(("pools", "series", "streams", "panels"), 0)
-        state, setup, set_lanes = self.state, layout.setup, len(layout.set_lanes)
+    def __init__(self, layout: LaneLayout, score_function: int) -> None:
+        self.layout, self.state = layout, LoopState()
+        self.owners = dict.fromkeys(("pool", "series", "stream", "panel"), 0)
+        self.records: list[Table] = [kind.initial[:0] for kind in layout.kinds]  # by store
+        self.places: list[Table] = [np.zeros(0, np.int32) for _ in layout.kinds]
+        state, setup = self.state, layout.setup
         plan = {
             "score_function": score_function,
             "alphas": len(setup.alphas),
             "interleaves": layout.lanes["interleaved"].any(),
             "fills_windows": not setup.supplied_scores,
             "keeps_tickets": setup.learn_revisions,
-            "most_per_event": layout.most_per_event,
             "opens_lower": setup.side == "upper",
             "opens_upper": setup.side == "lower",
         }
         state.plan = np.array([(*plan.values(), setup.integer, setup.floor, setup.ceiling)], PLAN)
         state.lanes, state.set_lanes, state.window_kinds = layout.lanes, layout.set_lanes, layout.windows
-        state.initial, state.event = layout.initial, layout.event
-        state.usage, state.tallies = np.zeros(1, USAGE), np.zeros(len(TALLIES))
-        state.usage[["first_free_slot", "heap", "widest_window"]] = (NONE, TICKET_HEAD, window.FIRST_ROOM)
-        state.heap = np.full(TICKET_HEAD, math.nan)  # place 0 reads as a ticket on which nothing was issued
-        widths = {
-            "windows": len(layout.windows),
-            "pool_places": layout.places_width,
-            "copy_places": layout.places_width * plan["interleaves"],
-            "series_places": layout.places_width * layout.lanes["by_series"].any(),
-            "stream_places": STREAM_WIDTH * set_lanes,
-            "panel_places": set_lanes,
-            "pool_panel_places": set_lanes,
-            "forecasts": layout.forecast_width,
-            "ticket_places": len(layout.lanes) + set_lanes,
-        }
-        for name, width in widths.items():
-            setattr(state, name, np.zeros((0, width), getattr(state, name).dtype))
+        state.event, state.usage, state.tallies = layout.event, np.zeros(1, USAGE), np.zeros(len(TALLIES))
+        state.usage["widest_window"] = window.FIRST_ROOM
+        state.windows = np.zeros((0, len(layout.windows)), window.SCORES)
+        state.stores = np.zeros(len(layout.kinds), STORE)
+        state.stores["width"] = [kind.initial.itemsize // FLOAT_BYTES for kind in layout.kinds]
+        state.stores["initial_at"] = [data_address(kind.initial) for kind in layout.kinds]
         self.make_room()
 
     @property
@@ -70,36 +52,58 @@ class Memory:
         return self.state.usage["held"].item()
 
     @property
-    def pools(self) -> int:
-        return self._rows["pools"]
-
-    @property
     def nbytes(self) -> int:
-        return sum(getattr(self.state, name)[:rows].nbytes for kind, rows in self._used() for name in _TABLES[kind])
+        """Of what is in use."""
+        state = self.state
+        tables = [getattr(state, name)[: self.count(owner)] for owner, names in _TABLES.items() for name in names]
+        tables += [
+            places[: self.count(kind.owner)] for kind, places in zip(self.layout.kinds, self.places, strict=True)
+        ]
+        floats = state.usage["heap"].item() + int(state.stores["used"] @ state.stores["width"])
+        return sum(table.nbytes for table in tables) + FLOAT_BYTES * floats
 
-    def reach(self, kind: str, rows: int) -> None:
-        """Makes sure that there are this many pools, series, streams or panels."""
-        had, state, setup = self._rows[kind], self.state, self._layout.setup
-        if rows <= had:
-            return
-        self._grow(kind, rows, had)
-        self._rows[kind] = rows
-        if kind == "pools":
-            state.pools["first_free_copy"][had:rows] = NONE
-            state.windows["size"][had:rows], state.windows["correction"][had:rows] = setup.window, setup.conformal
+    def count(self, owner: str) -> int:
+        if owner in self.owners:
+            return self.owners[owner]
+        return self.state.usage["slots" if owner == "slot" else "copies"].item()
+
+    def reach(self, owner: str, count: int) -> None:
+        """Makes room for this many pools, series, streams or panels, which is more than there are."""
+        had, state, setup = self.owners[owner], self.state, self.layout.setup
+        self._fit_owners(owner, count)
+        self.owners[owner] = count
+        if owner == "pool":
+            state.pools["first_free_copy"][had:count] = NONE
+            state.windows["size"][had:count], state.windows["correction"][had:count] = setup.window, setup.conformal
 
     def make_room(self, floats: int = 0) -> None:
-        """For any one event, and for this many floats more."""
+        """For any one event, and for this many floats more in the windows."""
         state, (usage,) = self.state, self.state.usage
         if usage["held"] == len(state.slots):
-            self._grow("slots", usage["held"] + 1, usage["slots"])
-            state.buckets = index_slots(state.slots, usage["slots"])
-        self._grow("copies", usage["copies"] + 1, usage["copies"])
-        for_windows = 2 * window.GROWTH * len(state.window_kinds) * usage["widest_window"]
-        before = state.heap.ctypes.data
-        self._grow("heap", usage["heap"] + self._layout.most_per_event + for_windows + floats, usage["heap"])
-        if state.heap.ctypes.data != before:
-            window.shift(state.windows, state.heap.ctypes.data - before)
+            self._fit_owners("slot", usage["held"] + 1)
+            if len(state.buckets) < len(state.slots):
+                self.index_slots()
+        if usage["copies"] == len(state.next_copy):
+            self._fit_owners("copy", usage["copies"] + 1)
+        for number in np.flatnonzero(state.stores["used"] == state.stores["room"]):
+            self._grow(self.records, number, len(self.records[number]) + 1)
+            self.locate(number)
+        usage["is_full"] = 0
+        before, for_one_event = data_address(state.heap), 2 * window.GROWTH * len(state.window_kinds)
+        self._grow_table("heap", usage["heap"] + for_one_event * usage["widest_window"] + floats)
+        if data_address(state.heap) != before:
+            window.shift(state.windows, data_address(state.heap) - before)
+
+    def index_slots(self) -> None:
+        state = self.state
+        state.buckets = np.full(1 << (len(state.slots) - 1).bit_length(), NONE, np.int32)
+        chain_slots(state.slots, state.buckets, state.usage)
+
+    def locate(self, number: int) -> None:
+        """Tells the loop where a store's arrays now are."""
+        store, records, places = self.state.stores[number], self.records[number], self.places[number]
+        store["records_at"], store["room"] = data_address(records), len(records)
+        store["places_at"], store["owners"] = data_address(places), len(places)
 
     def check_pending(self) -> None:
         if self.pending > MOST_PENDING:
@@ -117,49 +121,40 @@ class Memory:
             state.usage["heap"] += 2 * room
         window.refill(state.windows[pool, kind], state.heap, scores)
 
-    def save(self) -> State:
-        state = self.state
-        tables = {name: getattr(state, name)[:rows] for kind, rows in self._used() for name in _TABLES[kind]}
-        tables["windows"] = tables["windows"].copy()
-        window.shift(tables["windows"], -state.heap.ctypes.data)
-        return tables | {"usage": state.usage, "tallies": state.tallies, "layout": self.fingerprint}
+    def _fit_owners(self, owner: str, count: int) -> None:
+        for name in _TABLES.get(owner, ()):
+            self._grow_table(name, count)
+        if owner in ("slot", "copy"):  # the loop takes these for itself, as far as their table goes
+            count = len(getattr(self.state, _TABLES[owner][0]))
+        for number, kind in enumerate(self.layout.kinds):
+            if kind.owner == owner and count > len(self.places[number]):
+                self._grow(self.places, number, count, spare=owner in self.owners)
+                self.locate(number)
 
-    def load(self, saved: State) -> None:
-        state, tables = self.state, {name: table for name, table in saved.items() if name != "layout"}
-        for name, table in tables.items():
-            check_fit((table.dtype, table.shape[1:]) == (getattr(state, name).dtype, getattr(state, name).shape[1:]))
-        check_fit(saved["layout"] == self.fingerprint)
-        for name, table in tables.items():
-            setattr(state, name, table)
-        self._rows = {kind: len(tables[_TABLES[kind][0]]) for kind in self._rows}
-        window.shift(state.windows, state.heap.ctypes.data)
-        used = len(state.slots)
-        self._grow("slots", used + 1, used)
-        state.buckets = index_slots(state.slots, used)
-        self.make_room()
+    def _grow_table(self, name: str, rows: int) -> None:
+        self._grow(vars(self.state), name, rows)
+        setattr(self.state, name, getattr(self.state, name))
 
-    @property
-    def fingerprint(self) -> str:
-        """The heap is only floats, so a saved one says which records it holds."""
-        return hashlib.sha256(str([each.descr for each in self._layout.record_types]).encode()).hexdigest()[:16]
-
-    def _used(self) -> list[tuple[str, int]]:
-        return [*self._rows.items(), *((kind, int(self.state.usage[0][kind])) for kind in ("slots", "copies", "heap"))]
-
-    def _grow(self, kind: str, rows: int, used: int) -> None:
-        tables = {name: getattr(self.state, name) for name in _TABLES[kind]}
-        if rows <= len(tables[_TABLES[kind][0]]):
+    def _grow(self, tables: Any, key: Any, rows: int, spare: bool = True) -> None:
+        """The table is never given a name here, since NumPy resizes in place only what nothing else refers to."""
+        had, (_, *row_shape) = len(tables[key]), tables[key].shape
+        if rows <= had:
             return
-        row_bytes = sum(table.itemsize * math.prod(table.shape[1:]) for table in tables.values())
-        if self.nbytes + (rows - used) * row_bytes > MOST_BYTES:
+        row_bytes = tables[key].itemsize * math.prod(row_shape)
+        if had * row_bytes > MOST_BYTES // 1000 or (rows - had) * row_bytes > MOST_BYTES // 1000:
+            self._check_size((rows - had) * row_bytes)
+        if spare:
+            rows = max(rows, had + had // 8 if had * row_bytes > _LARGE else 2 * had)
+        try:
+            tables[key].resize((rows, *row_shape))
+        except ValueError:
+            larger = np.zeros((rows, *row_shape), tables[key].dtype)
+            larger[:had] = tables[key]
+            tables[key] = larger
+
+    def _check_size(self, more: int) -> None:
+        if self.nbytes + more > MOST_BYTES:
             raise RunError(
                 f"The calibrators' state would pass the limit of {MOST_BYTES / 10**9:g} GB. "
                 "Use a smaller --window, fewer calibrators, or fewer series at once."
             )
-        for name, table in tables.items():
-            setattr(self.state, name, grown(table, rows, used))
-
-
-def check_fit(fits: bool) -> None:
-    if not fits:
-        raise InputError("The saved state does not fit these calibrators. Use the settings that it was saved with.")

@@ -7,17 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from driftline.engine.calibration.records import Table as Table
 from driftline.engine.compiling.kernels import kernel
 from driftline.engine.events import Ints
-
-Table = Any
 
 NONE = -1
 
 # `next` chains the slots of one bucket, or the free ones.
-_SLOT_NUMBERS = ("id", "next", "pool", "stream", "panel", "series", "horizon", "step", "copy", "issued", "learnt")
-SLOT = np.dtype([*((name, np.int64) for name in _SLOT_NUMBERS), ("time", np.float64)])
-POOL = np.dtype([(name, np.int64) for name in ("pending", "first_free_copy", "last_free_copy")])
+SLOT = np.dtype(
+    [
+        *((name, np.int64) for name in ("id", "step")),
+        *((name, np.float64) for name in ("time", "value", "scale")),
+        *((name, np.int32) for name in ("next", "pool", "stream", "panel", "series", "horizon", "copy")),
+        *((name, np.int8) for name in ("issued", "learnt", "has_band", "has_limits")),
+    ]
+)
+POOL = np.dtype([(name, np.int32) for name in ("pending", "first_free_copy", "last_free_copy")])
 
 
 @kernel
@@ -60,7 +65,7 @@ def release_slot(state: Any, slot: int) -> None:
     usage.held -= 1
 
 
-def find_slots(slots: Table, buckets: Ints, ids: Ints) -> Ints:
+def find_slots(slots: Table, buckets: Table, ids: Ints) -> Ints:
     """`find_slot` for many, from Python."""
     found = buckets[ids & (len(buckets) - 1)]
     while (is_other := (found != NONE) & (slots["id"][found] != ids)).any():
@@ -68,19 +73,17 @@ def find_slots(slots: Table, buckets: Ints, ids: Ints) -> Ints:
     return found
 
 
-def index_slots(slots: Table, used: int) -> Ints:
-    """Buckets for a table of slots, whose length is a power of two. It rewrites the chains of the held ones."""
-    buckets = np.full(len(slots), NONE, np.int64)
-    held = np.flatnonzero(slots["id"][:used] != NONE)
-    homes = slots["id"][held] & (len(slots) - 1)
-    by_home = np.argsort(homes, kind="stable")
-    held, homes = held[by_home], homes[by_home]
-    if len(held):
-        same_as_next = homes[:-1] == homes[1:]
-        slots["next"][held] = np.append(np.where(same_as_next, held[1:], NONE), NONE)
-        firsts = np.append(True, ~same_as_next)
-        buckets[homes[firsts]] = held[firsts]
-    return buckets
+@kernel
+def chain_slots(slots: Table, buckets: Table, usage: Table) -> None:
+    """Puts each slot in use into its bucket, of which there are a power of two, all empty; or else among the free."""
+    usage[0].first_free_slot, usage[0].held = NONE, 0
+    for slot in range(usage[0].slots - 1, -1, -1):
+        if slots[slot].id == NONE:
+            slots[slot].next, usage[0].first_free_slot = usage[0].first_free_slot, slot
+        else:
+            bucket = slots[slot].id & (len(buckets) - 1)
+            slots[slot].next, buckets[bucket] = buckets[bucket], slot
+            usage[0].held += 1
 
 
 @kernel

@@ -24,7 +24,7 @@ from driftline.engine.events import Floats
 _ACTION, _OWNER, _VALUE, _LABEL, _SCORE, _THRESHOLD, _MISSED, _ANSWER = map(
     (EVENT.names or ()).index, ("action", "owner", "value", "label", "score", "threshold", "missed", "answer")
 )
-_rank = rank.py_func  # cheaper from Python than the compiled one
+_rank = rank.__wrapped__  # cheaper from Python than the compiled one
 
 
 class _Scores(ctypes.Structure):
@@ -79,6 +79,8 @@ class Calibrator(Protocol):
 
 @dataclass(frozen=True)
 class PythonRule(Rule):
+    name = "python"
+
     build: Callable[..., Calibrator]
 
     def state(self, alpha: float, setup: Setup) -> Fields:
@@ -123,12 +125,12 @@ def catching_lost_errors() -> Iterator[list[BaseException]]:
 class PythonLane(Callback):
     """One lane of a user's calibrator, with an instance per stream."""
 
-    def __init__(self, build: Callable[..., Calibrator], alpha: float, event: Table) -> None:
+    def __init__(self, rule: PythonRule, alpha: float, event: Table) -> None:
         super().__init__(self._step, event)
-        self._build, self._alpha = build, alpha
+        self._build, self._alpha = rule.build, alpha
         self._instances: dict[int, Any] = {}
         self._window = ScoreWindow()
-        self.is_stateful = isinstance(build(alpha=alpha), Stateful)
+        self.is_stateful = isinstance(rule.build(alpha=alpha), Stateful)
 
     def _step(self, state_at: int, ticket_at: int, scores_at: int, event_at: int) -> None:
         try:

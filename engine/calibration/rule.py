@@ -10,22 +10,20 @@ score. `event` is an EVENT record.
 """
 
 import functools
-import types
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
+from driftline.engine.calibration.records import Fields as Fields
+from driftline.engine.calibration.records import Saved
 from driftline.engine.calibration.setup import Setup as Setup
 from driftline.engine.calibration.window import SCORES, Scores
-from driftline.engine.compiling.fingerprint import digest, fingerprint
-from driftline.engine.compiling.kernels import c_function, callee, kernel
+from driftline.engine.compiling.kernels import c_function, kernel, renamed
 from driftline.engine.compiling.pointers import STEP_SIGNATURE, floats_at, record_at
-from driftline.engine.compiling.scalar import scalar_c_function
 from driftline.engine.events import Floats
 
 Record = Any
-Fields = Mapping[str, Any]  # a float or a one-dimensional array of floats, by name
 
 START, ISSUE, LEARN, REVISE, SCORE, BOUND = range(6)
 BOTH, BELOW, ABOVE = range(3)
@@ -38,16 +36,20 @@ EVENT = np.dtype(
         ("alpha_index", np.int64),  # alphas ascend
         ("horizon", np.int64),
         ("step", np.int64),  # of the forecast
-        ("band_at", np.int64),
+        ("id", np.int64),  # of the forecast
+        ("series", np.int64),
+        ("panel", np.int64),  # for a rule that sees panels
+        ("band_at", np.int64),  # 0 for a point
         ("shared_at", np.int64),
         ("shared_size", np.int64),
         ("alphas", np.int64),  # how many the run has
         ("pending", np.int64),  # forecasts of its pool that await labels, itself included
         ("has_history", np.int64),
         ("history_at", np.int64),
+        ("series_at", np.int64),
         ("bounds_at", np.int64),
         ("answer", np.float64),  # NaN until the step has reached its end
-        ("time", np.float64),  # for a set rule: local seconds since 1970 of the target, or else the issue; or NaN
+        ("time", np.float64),  # if it sees panels: local seconds since 1970 of the target, or else the issue; or NaN
         ("alpha", np.float64),
         ("value", np.float64),  # the forecast
         ("scale", np.float64),
@@ -57,7 +59,7 @@ EVENT = np.dtype(
         ("above", np.float64),  # (label - upper) / scale
         ("score", np.float64),  # the lane's: below, above, or the larger
         ("threshold", np.float64),  # as issued
-        ("missed", np.float64),  # 1 or 0
+        ("missed", np.float64),  # 1 or 0; for a set rule, whether the label lies outside the limits
         ("excess", np.float64),  # missed - alpha; in `revise`, missed - what it was before
     ]
 )
@@ -65,7 +67,18 @@ EVENT = np.dtype(
 
 class BaseRule:
     name: ClassVar[str]
-    is_scalar: ClassVar[bool] = False  # its steps keep to the subset of compiling/scalar.py
+    version: ClassVar[int] = 1  # of its records; see `migrate`
+
+    @property
+    def sees_panels(self) -> bool:
+        """Whether it needs to know each forecast's stream, panel and time."""
+        return False
+
+    def migrate(self, version: int, saved: Saved, setup: Setup) -> None:
+        """Brings one lane's saved records from `version` to the next, in place.
+
+        Adding or removing a field needs no step: what a saved record lacks starts at its initial value.
+        """
 
     def refusal(self, setup: Setup) -> str | None:
         """Why it makes no sense in this run, if so."""
@@ -123,39 +136,28 @@ def shared(event: Record) -> Floats:
 @kernel
 def band(event: Record, alpha_index: int) -> tuple[float, float]:
     """The forecast's own lower and upper ends at an alpha; both are its value if it is a point."""
+    if not event.band_at:
+        return event.value, event.value
     ends = floats_at(event.band_at, 2 * event.alphas)
     return ends[2 * alpha_index], ends[2 * alpha_index + 1]
-
-
-def record_type(fields: Fields) -> np.dtype:
-    return np.dtype([(name, np.float64, np.shape(value)) for name, value in fields.items()] or [("_", np.float64, ())])
 
 
 @functools.cache
 def compiled_step(rule: type[Rule], state: np.dtype, ticket: np.dtype) -> Any:
     """The rule's four steps behind one C function."""
     steps = {"_start": rule.start, "_issue": rule.issue, "_learn": rule.learn, "_revise": rule.revise}
-    return compiled_dispatch(_dispatch, rule, steps, {"_STATE": state, "_TICKET": ticket})
+    return compiled_dispatch(_dispatch, steps, {"_STATE": state, "_TICKET": ticket})
 
 
 def compiled_dispatch(
-    dispatch: Callable[..., None],
-    rule: type[BaseRule],
-    steps: Mapping[str, Callable[..., Any]],
-    records: Mapping[str, np.dtype],
+    dispatch: Callable[..., None], steps: Mapping[str, Callable[..., Any]], records: Mapping[str, np.dtype]
 ) -> Any:
     """`dispatch` as a C function, with these steps and record types for its global names."""
-    # Numba names symbols after the function, so each rule and layout needs names of its own.
-    suffix = f"_{rule.__name__}_{digest(*map(fingerprint, steps.values()), str(records))}"
-    compiled = {name: callee(_renamed(step, suffix)) for name, step in steps.items()}
-    build = scalar_c_function if rule.is_scalar else c_function
-    return build(_renamed(dispatch, suffix, **records, **compiled), STEP_SIGNATURE)
+    kernels = {name: _as_kernel(step) for name, step in steps.items()}
+    return c_function(renamed(dispatch, "step", **records, **kernels), STEP_SIGNATURE)
 
 
-def _renamed(function: Callable[..., Any], suffix: str, **names: Any) -> Callable[..., Any]:
-    copy = types.FunctionType(function.__code__, function.__globals__ | names, function.__name__)
-    copy.__qualname__, copy.__annotations__ = function.__qualname__ + suffix, function.__annotations__
-    return copy
+_as_kernel = functools.cache(kernel)
 
 
 # Filled in for each rule by `compiled_step`.

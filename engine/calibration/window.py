@@ -127,6 +127,31 @@ def refill(scores: Scores, heap: Floats, values: Floats) -> None:
         heap[place : place + len(values)] = content
 
 
+def rings_of(windows: Any, heap: Floats, heap_at: int) -> Floats:
+    """The scores of one window after another, each in the order of its ring."""
+    counts = windows["count"].ravel()
+    firsts = (windows["ring_at"].ravel() - heap_at) // FLOAT_BYTES
+    return heap[np.repeat(firsts - (counts.cumsum() - counts), counts) + np.arange(counts.sum())]
+
+
+def heap_for(windows: Any, rings: Floats) -> Floats:
+    """New memory that holds what `rings_of` gave, and that the windows now point into."""
+    windows = windows.reshape(-1)
+    steps = np.append(0, FIRST_ROOM * GROWTH ** np.arange(1, 24))
+    counts = windows["count"]
+    rooms = windows["room"] = np.minimum(steps[np.searchsorted(steps, counts)], windows["size"])
+    heap, start = np.full(2 * rooms.sum(), math.inf), 0
+    for room in np.unique(rooms[rooms > 0]):
+        alike = rooms == room
+        block = heap[start : start + 2 * room * alike.sum()].reshape(-1, 2, room)
+        block[:, 1][np.arange(room) < counts[alike, None]] = rings[alike.repeat(counts)]
+        block[:, 0] = np.sort(block[:, 1])
+        windows["ordered_at"][alike] = block.ctypes.data + 2 * FLOAT_BYTES * room * np.arange(len(block))
+        start += block.size
+    windows["ring_at"] = windows["ordered_at"] + FLOAT_BYTES * rooms
+    return heap
+
+
 def shift(windows: Any, distance: int) -> None:
     """Follows the windows' memory, which has moved by this many bytes."""
     for name in ("ordered_at", "ring_at"):

@@ -3,20 +3,18 @@
 Handing Numba twenty arrays takes tens of microseconds a call, and seconds to compile for each function that takes them.
 """
 
-import hashlib
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core.typing import templates
 
 from driftline.engine.compiling import pointers
+from driftline.engine.compiling.fingerprint import digest
+from driftline.engine.compiling.kernels import renamed
 
 _ENTRY = 3  # an array's address, rows and columns
-_SOURCE = Path(__file__).read_bytes() + Path(pointers.__file__).read_bytes()
 
 
 class _Column:
@@ -47,8 +45,11 @@ class Arrays:
         cls.columns = {name: each for name, each in vars(cls).items() if isinstance(each, _Column)}
         for number, (name, each) in enumerate(cls.columns.items()):
             each.name, each.at = name, _ENTRY * number
-        kinds = {name: types.Array(numba.from_dtype(c.dtype), c.dimensions, "C") for name, c in cls.columns.items()}
-        cls.numba_type = ArraysType(cls.__name__, kinds)
+        # Kernels are cached by the names of their types, so the name covers the layout.
+        layout = digest(*((each.name, each.dtype, each.dimensions) for each in cls.columns.values()))
+        cls.numba_type = ArraysType(f"{cls.__name__}_{layout}")
+        for each in cls.columns.values():
+            _add_attribute(cls.numba_type, each)
 
     def __init__(self) -> None:
         """Every array starts empty."""
@@ -59,37 +60,34 @@ class Arrays:
 
 
 class ArraysType(types.Type):
-    def __init__(self, name: str, kinds: dict[str, Any]) -> None:
-        self.kinds = kinds
-        # Cached kernels are keyed by the name, so it covers the layout and the code that reads it.
-        super().__init__(f"{name}_{hashlib.sha256(str(kinds).encode() + _SOURCE).hexdigest()[:12]}")
+    pass
 
 
 extending.register_model(ArraysType)(extending.models.OpaqueModel)
 
 
-@templates.infer_getattr
-class _Attributes(templates.AttributeTemplate):
-    key = ArraysType
+def _add_attribute(owner: Any, column: _Column) -> None:
+    array_type = types.Array(numba.from_dtype(column.dtype), column.dimensions, "C")
 
-    def generic_resolve(self, arrays: ArraysType, name: str) -> Any:  # type: ignore[override]
-        return arrays.kinds.get(name)
+    @pointers.intrinsic
+    def from_header(typing_context: Any, arrays: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            integer = ir.IntType(64)
+            header = builder.bitcast(arguments[0], integer.as_pointer())
+            places = range(column.at, column.at + 1 + column.dimensions)
+            entry = [builder.load(builder.gep(header, [integer(place)])) for place in places]
+            for each in entry:  # Only Python changes the header, between calls, so it need not be read again.
+                each.set_metadata("invariant.load", builder.module.add_metadata([]))
+            return pointers.array_at(context, builder, array_type, entry[0], entry[1:])
 
+        return array_type(arrays), generate
 
-@extending.lower_getattr_generic(ArraysType)
-def _read_array(context: Any, builder: Any, arrays: ArraysType, value: Any, name: str) -> Any:
-    address, *shape = header_entry(builder, arrays, value, name)
-    return pointers.array_at(context, builder, arrays.kinds[name], address, shape)
+    def read(arrays: Any) -> Any:
+        return from_header(arrays)
 
-
-def header_entry(builder: Any, arrays: ArraysType, value: Any, name: str) -> list[Any]:
-    """Writes the machine code that reads an array's address, and then its shape."""
-    at, integer = _ENTRY * list(arrays.kinds).index(name), ir.IntType(64)
-    header = builder.bitcast(value, integer.as_pointer())
-    entry = [builder.load(builder.gep(header, [integer(at + place)])) for place in range(1 + arrays.kinds[name].ndim)]
-    for each in entry:  # Only Python changes the header, between calls, so it need not be read again after each write.
-        each.set_metadata("invariant.load", builder.module.add_metadata([]))
-    return entry
+    @extending.overload_attribute(owner, column.name, jit_options={"forceinline": True}, strict=False)
+    def attribute(arrays: Any) -> Any:
+        return renamed(read, f"{column.name}_of_{owner.name}")
 
 
 @pointers.intrinsic

@@ -1,28 +1,39 @@
-"""Compiled kernels on disk. A file is named for all that went into it, so none can be stale.
+"""Compiled kernels on disk: one archive each, named for all that went into it, so that none can be stale.
 
-Numba's own cache looks only at the file that defines a kernel, and fails on a damaged entry.
+Numba's `cache=True` does the saving and loading, but in a temporary folder. Left to itself it would look only at the
+file that defines a kernel, refuse a folder that is read-only, and run a damaged file.
 """
 
 import contextlib
-import hashlib
-import pickle
+import functools
+import inspect
+import logging
+import os
+import shutil
 import tempfile
-from collections.abc import Callable
+import threading
+import uuid
+import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from numba.core import caching, compiler, config, serialize
-from numba.core.runtime import rtsys
-from numba.misc.appdirs import AppDirs
+import numba
 
-from driftline.engine.compiling.fingerprint import digest, fingerprint
+from driftline.engine.compiling.quick_loading import without_compiler
+
+_ONE_AT_A_TIME = threading.RLock()
 
 
 def cache_folders() -> list[Path]:
     """Kernels are read from any of these, and written to the first that allows it."""
-    if config.CACHE_DIR:  # type: ignore[attr-defined]
-        return [Path(config.CACHE_DIR)]  # type: ignore[attr-defined]
-    return [Path(__file__).parent / "__pycache__", Path(AppDirs("driftline", False).user_cache_dir, "kernels")]
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen)]
+    folders = [Path(__file__).parent / "__pycache__"]
+    with contextlib.suppress(RuntimeError):  # a user with no home
+        own = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
+        folders.append(Path(own, "driftline", "kernels"))
+    return folders
 
 
 def writable_folder() -> Path | None:
@@ -34,34 +45,74 @@ def writable_folder() -> Path | None:
     return None
 
 
-class KernelCache(caching.NullCache):
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self._function, self._options = function, options
+def cached(function: Any, decorator: Callable[..., Any]) -> Any:
+    """Compiles a function whose name says all about it. `decorator` is Numba's, with a signature, awaiting `cache=`."""
+    with _ONE_AT_A_TIME, contextlib.ExitStack() as undoing:
+        try:
+            work = Path(undoing.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
+            is_kept = _unpacked(function.__name__, work)
+            _move_source(function, work / "kernel.py")
+        except OSError:
+            return decorator(cache=False)(function)
+        undoing.enter_context(_caching_beside_the_source())
+        if is_kept:
+            undoing.enter_context(without_compiler())
+        else:
+            _announce()
+        try:
+            compiled = decorator(cache=True)(function)
+        except OSError:  # a full disk
+            return decorator(cache=False)(function)
+        if not getattr(compiled, "stats", compiled).cache_hits:
+            _pack(function.__name__, work)
+        return compiled
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)  # Numba would load its whole compiler here, a third of a short run
-        for folder in cache_folders():
-            # Unpickling a damaged file can raise anything. The kernel is then compiled, and saved over it.
-            with contextlib.suppress(Exception):
-                checksum, content = self._entry(folder, signature, context.codegen()).load(0)
-                if hashlib.sha256(content).digest() == checksum:
-                    return compiler.CompileResult._rebuild(context, *pickle.loads(content))
-        return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        # Dynamic globals are addresses of this process.
-        if compiled.library.has_dynamic_globals or not (folder := writable_folder()):
-            return
-        content = serialize.dumps(compiled._reduce())
+def _move_source(function: Any, path: Path) -> None:
+    if not path.exists():
+        source = ""
         with contextlib.suppress(OSError):
-            entry = self._entry(folder, signature, compiled.codegen)
-            entry.flush()
-            entry.save(0, (hashlib.sha256(content).digest(), content))
+            source = inspect.getsource(function)  # for Numba's messages to quote
+        path.write_text(source, "utf-8")
+    os.utime(path, (10**9, 10**9))  # to some versions of Numba, another time means another file
+    function.__code__ = function.__code__.replace(co_filename=str(path), co_firstlineno=1)
 
-    def _entry(self, folder: Path, signature: Any, codegen: Any) -> Any:
-        arguments = getattr(signature, "args", signature)
-        fields = [getattr(each, "fields", None) for each in arguments]
-        switches = [getattr(config, name) for name in ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE")]
-        built_from = (arguments, fields, sorted(self._options.items()), switches, codegen.magic_tuple())
-        key = digest(fingerprint(self._function), self._function.__module__, *map(str, built_from))
-        return caching.IndexDataCacheFile(str(folder), f"{self._function.__name__}-{key}", key)
+
+@contextlib.contextmanager
+def _caching_beside_the_source() -> Iterator[None]:
+    settings: Any = numba.config
+    settings.reload_config()
+    chosen, settings.CACHE_DIR = settings.CACHE_DIR, ""
+    try:
+        yield
+    finally:
+        settings.CACHE_DIR = chosen
+
+
+def _unpacked(name: str, work: Path) -> bool:
+    for folder in cache_folders():
+        # A damaged archive can raise almost anything.
+        with contextlib.suppress(Exception), zipfile.ZipFile(folder / f"{name}.zip") as archive:
+            if archive.testzip() is None:
+                archive.extractall(work)
+                return True
+        shutil.rmtree(work / "__pycache__", ignore_errors=True)
+    return False
+
+
+def _pack(name: str, work: Path) -> None:
+    if not (folder := writable_folder()):
+        return
+    unfinished = folder / f"{name}.{uuid.uuid4().hex}"
+    try:
+        with zipfile.ZipFile(unfinished, "w") as archive:
+            for each in work.rglob("*.*"):
+                archive.write(each, each.relative_to(work))
+        unfinished.replace(folder / f"{name}.zip")
+    except OSError:
+        unfinished.unlink(missing_ok=True)
+
+
+@functools.cache
+def _announce() -> None:
+    logging.getLogger("driftline").warning("Compiling, which is needed once and can take half a minute.")

@@ -1,64 +1,69 @@
-"""Functions that Numba compiles, and that are cached on disk."""
+"""Functions that Numba compiles, and that are cached on disk.
+
+Numba names a function's machine code by counters of the process, so code from two processes can share a name, and the
+first to be loaded then serves both. Here every function is compiled under a name that says all that went into it.
+"""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+import types
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numba
 import numpy as np
-from numba.core.ccallback import CFunc
-from numba.core.compiler import Compiler
-from numba.core.registry import CPUDispatcher
+from numba import extending
 
-from driftline.engine.compiling.cache import KernelCache
-from driftline.engine.compiling.callees import ForCallers
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from driftline.engine.compiling.cache import cached
+from driftline.engine.compiling.fingerprint import described_options, digest, fingerprint
 
 
-class _Kernel(CPUDispatcher):
-    """Python calls the whole compiled function. Other kernels call `callee`, and are cached with it inside."""
+def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """Compiled on first call, and run without the GIL. Use as `@kernel` or `@kernel(fastmath=...)`.
 
-    callee: Any
-
-    @property
-    def _numba_type_(self) -> Any:
-        return numba.types.Dispatcher(self.callee)
-
-
-def kernel(function: Function | None = None, **options: Any) -> Any:
-    """Compile on first call, without the GIL. Use as `@kernel` or `@kernel(fastmath=...)`."""
+    Python and other kernels may call it, with positional arguments. `__wrapped__` is the plain function.
+    """
     if function is None:
         return functools.partial(kernel, **options)
-    return dispatcher(function, options)
+    options = {"error_model": "numpy", **options}
+    if options.pop("inline", None):
+        options["forceinline"] = True
+    by_kinds: dict[tuple[Any, ...], Any] = {}
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        kinds = _kinds(arguments)
+        if kinds not in by_kinds:
+            by_kinds[kinds] = specialised(call, *map(numba.typeof, arguments))
+        return by_kinds[kinds](*arguments)
+
+    @extending.overload(call, jit_options=options, strict=False)
+    def inside_a_kernel(*arguments: Any) -> Any:
+        return _named(function, arguments, options)
+
+    call.kernel_options = options  # type: ignore[attr-defined]
+    return call
 
 
-def dispatcher(function: Callable[..., Any], options: dict[str, Any], pipeline: Any = Compiler, tools: str = "") -> Any:
-    """`tools` is a digest of the code behind a `pipeline` of our own."""
-    compiled: Any = _Kernel(
-        function,
-        {},
-        {"nopython": True, "nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy", **options},
-        pipeline,
-    )
-    compiled.tools, compiled._cache = tools, KernelCache(function, options | {"tools": tools})
-    # With fastmath the last digits depend on the order of optimisation, so that stays Numba's own.
-    compiled.callee = compiled if options.get("fastmath") or tools else callee(function, **options)
-    return compiled
+@functools.cache
+def specialised(general: Any, *arguments: Any) -> Any:
+    """A kernel for arguments of these Numba types alone, which is a microsecond quicker to call."""
+    options = general.kernel_options | {"nogil": True}
+    decorator = functools.partial(numba.njit, [arguments], **options)
+    return cached(_named(general.__wrapped__, arguments, options), decorator)
 
 
-def callee(function: Callable[..., Any], **options: Any) -> Any:
-    """For kernels alone to call."""
-    bare = {"nopython": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    return CPUDispatcher(function, {}, bare | options, ForCallers)
-
-
-def c_function(function: Callable[..., Any], signature: Any, pipeline: Any = Compiler, tools: str = "") -> Any:
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compiled now. Other kernels can call it at its `address`."""
-    compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, {"error_model": "numpy"}, pipeline)
-    compiled._cache = KernelCache(function, {"tools": tools})
-    compiled.compile()
-    return compiled
+    options = {"error_model": "numpy"}
+    return cached(_named(function, [signature], options), functools.partial(numba.cfunc, signature, **options))
+
+
+def renamed(function: Callable[..., Any], name: str, **values: Any) -> Callable[..., Any]:
+    """A copy, in which these global names have other values."""
+    names = function.__globals__ | values if values else function.__globals__
+    copy = types.FunctionType(function.__code__, names, name, function.__defaults__, function.__closure__)
+    copy.__qualname__ = name
+    return copy
 
 
 def read_only(column: Any) -> Any:
@@ -66,3 +71,18 @@ def read_only(column: Any) -> Any:
     view = np.ascontiguousarray(column).view()
     view.setflags(write=False)
     return view
+
+
+def _named(function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> Callable[..., Any]:
+    built_from = digest(fingerprint(function), described_options(options), *arguments)
+    return renamed(function, f"{function.__name__}_{built_from}")
+
+
+def _kinds(value: Any) -> Any:
+    """Tells apart what `numba.typeof` does, in a twentieth of the time."""
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        return value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
+    if isinstance(value, tuple):
+        return type(value), *map(_kinds, value)
+    return value.dtype if isinstance(value, np.generic) else type(value)

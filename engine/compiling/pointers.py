@@ -10,7 +10,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
 
 # Every agent is called as step(state, ticket, scores, event), with four addresses, and answers in the event.
 STEP_SIGNATURE = types.void(types.int64, types.int64, types.int64, types.int64)
@@ -71,8 +70,10 @@ def record_at(typing_context: Any, address: Any, dtype: Any) -> Any:
 @intrinsic
 def move_floats(typing_context: Any, target: Any, source: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        target, source = (builder.inttoptr(address, cgutils.voidptr_t) for address in arguments[:2])
-        cgutils.raw_memmove(builder, target, source, arguments[2], FLOAT_BYTES)
+        pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(64)
+        places = [builder.inttoptr(address, pointer) for address in arguments[:2]]
+        move = builder.module.declare_intrinsic("llvm.memmove", [pointer, pointer, integer])
+        builder.call(move, [*places, builder.mul(arguments[2], integer(FLOAT_BYTES)), ir.IntType(1)(0)])
         return context.get_dummy_value()
 
     return types.void(*[types.int64] * 3), generate
@@ -80,12 +81,20 @@ def move_floats(typing_context: Any, target: Any, source: Any, count: Any) -> An
 
 @intrinsic
 def floats_at(typing_context: Any, address: Any, count: Any) -> Any:
-    """Like `numba.carray`, which cannot be used where reference counting is off."""
+    """Like `numba.carray`, but of an integer, and quicker to compile."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return array_at(context, builder, signature.return_type, arguments[0], [arguments[1]])
 
     return types.float64[::1](types.int64, types.int64), generate
+
+
+@intrinsic
+def places_at(typing_context: Any, address: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return array_at(context, builder, signature.return_type, arguments[0], [arguments[1]])
+
+    return types.int32[::1](types.int64, types.int64), generate
 
 
 @intrinsic

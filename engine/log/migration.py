@@ -1,7 +1,7 @@
 """Brings saved state of an earlier version up to this one, a version at a time.
 
 To change what is saved: raise CHECKPOINT_VERSION, and add the step from the version before. tests/release holds what
-each release stored.
+each release stored. The calibrators' records are brought up to date as they are loaded, in calibration/saving.py.
 """
 
 import ast
@@ -10,7 +10,7 @@ from typing import Any
 
 from driftline.engine.agents import State
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 
 
 def migrated(state: State, version: int) -> State:
@@ -20,7 +20,6 @@ def migrated(state: State, version: int) -> State:
 
 
 def _from_1(state: State) -> State:
-    """The calibrators' own tables are converted as they are loaded, in calibration/format_1.py."""
     if "bank" in state:
         return {"identity": _identity(state["identity"]), "issued": state["issued"], "calibrators": state["bank"]}
     numbering = state["pipeline"]["parts"][0]
@@ -36,4 +35,4 @@ def _identity(written: str) -> dict[str, Any]:
     return {"name": ast.literal_eval(name), "parameters": ast.literal_eval(parameters), "setup": settings}
 
 
-_STEPS: dict[int, Callable[[State], State]] = {1: _from_1}
+_STEPS: dict[int, Callable[[State], State]] = {1: _from_1, 2: lambda state: state}

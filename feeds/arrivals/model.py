@@ -15,8 +15,7 @@ import numpy as np
 import polars as pl
 
 from driftline.engine.agents import State
-from driftline.engine.compiling.kernels import read_only
-from driftline.engine.compiling.scalar import scalar_kernel
+from driftline.engine.compiling.kernels import kernel, read_only
 from driftline.engine.errors import InputError
 from driftline.engine.events import Flags, Floats, Ints
 from driftline.engine.numbered import END, TIMED, Matched, Numbered
@@ -192,7 +191,7 @@ def _outage_end(start: Ints | int, stop: Ints | int, places: Ints) -> Ints:
     return np.where((start <= places) & (places < stop), stop, places)
 
 
-@scalar_kernel
+@kernel
 def _is_in_order(known_at: Ints, after: Flags, ids: Ints, revision: Ints) -> bool:
     for row in range(1, len(ids)):
         if known_at[row] > known_at[row - 1]:
@@ -205,7 +204,7 @@ def _is_in_order(known_at: Ints, after: Flags, ids: Ints, revision: Ints) -> boo
     return True
 
 
-@scalar_kernel
+@kernel
 def _interleave(issued_at: Ints, known_at: Ints, after: Flags, order: Ints) -> None:
     """Replay rule 1: a label goes ahead of the forecasts of its instant, unless it is marked to follow them."""
     row = label = 0

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from driftline.engine.agents import State
-from driftline.engine.compiling.kernels import read_only
-from driftline.engine.compiling.scalar import scalar_kernel
+from driftline.engine.compiling.kernels import kernel, read_only
 from driftline.engine.events import Flags, Ints
 from driftline.engine.numbered import END, Matched, Numbered, grown
 from driftline.engine.ordering.quick import changed, largest
@@ -190,7 +189,7 @@ def _joined(chunks: list[_Chunk]) -> list[_Chunk]:
     return [_Chunk(Matched.concat([each.labels for each in chunks]), np.concatenate([each.due for each in chunks]))]
 
 
-@scalar_kernel
+@kernel
 def _tabulate(counter: Ints, step: Ints, time: Ints, before: Ints, last: Ints, starts: Ints, times: Ints) -> None:
     """Afterwards, step s of counter c, for before[c] < s <= last[c], was issued at times[starts[c] + s]."""
     for row in range(len(counter)):
@@ -204,14 +203,14 @@ def _tabulate(counter: Ints, step: Ints, time: Ints, before: Ints, last: Ints, s
             times[starts[counter[row]] + step[row]] = time[row]
 
 
-@scalar_kernel
+@kernel
 def _find_turns(due: Ints, untils: Ints, turn: Ints) -> None:
     for row in range(len(due)):
         while untils[turn[row]] < due[row]:
             turn[row] += 1
 
 
-@scalar_kernel
+@kernel
 def _time_steps(
     counter: Ints, was: Ints, step: Ints, before: Ints, starts: Ints, times: Ints, known_at: Ints, after: Flags
 ) -> None:
@@ -220,7 +219,7 @@ def _time_steps(
             known_at[row], after[row] = times[starts[counter[row]] + step[row]], True
 
 
-@scalar_kernel
+@kernel
 def _count_steps(
     counter: Ints, known_at: Ints, after: Flags, before: Ints, last: Ints, starts: Ints, times: Ints, step: Ints
 ) -> None:

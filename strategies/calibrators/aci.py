@@ -15,7 +15,6 @@ class ACI(Rule):
     """
 
     name = "aci"
-    is_scalar = True
 
     gamma: Annotated[float, Field(ge=0, le=1)] = 0.005
     momentum: Annotated[float, Field(ge=0, lt=1)] = 0.0

@@ -9,7 +9,6 @@ class Fixed(Rule):
     """The window's quantile at the target level, with no feedback."""
 
     name = "fixed"
-    is_scalar = True
 
     def state(self, alpha: float, setup: Setup) -> Fields:
         return {"level": alpha}

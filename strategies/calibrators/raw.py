@@ -9,7 +9,6 @@ class Raw(Rule):
     """The forecaster's own band, uncalibrated: a baseline for quantile forecasts."""
 
     name = "raw"
-    is_scalar = True
     shows_own_band = True
 
     def refusal(self, setup: Setup) -> str | None:

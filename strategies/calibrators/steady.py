@@ -20,7 +20,6 @@ class Steady(Rule):
     """
 
     name = "steady"
-    is_scalar = True
 
     def state(self, alpha: float, setup: Setup) -> Fields:
         return {"debt": 0.0, "lag": 0.0, "labels": 0.0, "low": math.inf, "high": -math.inf}

@@ -7,10 +7,10 @@ import sys
 SPY = """
 import contextlib, io, sys
 from driftline.cli import app
-from driftline.engine.compiling.cache import KernelCache
+from driftline.engine.compiling import cache
 
-asked, entry = set(), KernelCache._entry
-KernelCache._entry = lambda *given: (found := entry(*given), asked.add(found._index_name))[0]
+asked, unpacked = set(), cache._unpacked
+cache._unpacked = lambda name, work: asked.add(name) or unpacked(name, work)
 for command in sys.argv[1:]:
     with contextlib.redirect_stdout(io.StringIO()):
         app(command.split(), standalone_mode=False)
