@@ -54,7 +54,7 @@ def test_every_calibrator_holds_one_bound(side):
     assert coverage == pytest.approx(dict.fromkeys(coverage, 0.8), abs=0.07)
 
 
-def test_limits_trim_inward_and_change_no_hit():
+def test_limits_trim_inward_and_leave_the_nearest_label_in_a_set_that_they_would_empty():
     frame, settings = numbers(), {"calibrators": "all", "arrivals": ["delay=0", "delay=9"], "window": 200}
     top = frame["y"].max()
     free, trimmed = (
@@ -62,9 +62,12 @@ def test_limits_trim_inward_and_change_no_hit():
         driftline.run(frame, floor=0, ceiling=top, integer=True, **settings),
     )
     lower, upper = pl.col("lower").clip(0).ceil(), pl.col("upper").clip(None, top).floor()
-    expected = free.sets().select(pl.when(lower <= upper).then(end) for end in (lower, upper))
+    middle = ((pl.col("lower").clip(0, top) + pl.col("upper").clip(0, top)) / 2).round()
+    expected = free.sets().select(pl.when(lower <= upper).then(end).otherwise(middle) for end in (lower, upper))
     assert trimmed.sets().select("lower", "upper").equals(expected)
-    assert trimmed.sets()["covered"].equals(free.sets()["covered"])
+    is_kept = free.sets().select((lower <= upper).fill_null(True)).to_series()
+    assert not is_kept.all()
+    assert trimmed.sets().filter(is_kept)["covered"].equals(free.sets().filter(is_kept)["covered"])
     assert [any("--floor 0" in note for note in run.manifest["notes"]) for run in (free, trimmed)] == [True, False]
     assert not any("--floor" in note for note in driftline.run(frame.with_columns(pl.col("y") - 1)).manifest["notes"])
 

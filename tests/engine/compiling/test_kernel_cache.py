@@ -80,7 +80,7 @@ def test_names_do_not_follow_the_hash_seed():
 from driftline.strategies.calibrators.catalog import RULES
 print([fingerprint(step) for rule in RULES.values() for step in (rule.issue, rule.learn)])"""
     # These two seeds put the fastmath options in different orders.
-    seeds = ({"PYTHONHASHSEED": seed} for seed in ("0", "3"))
+    seeds = ({"PYTHONHASHSEED": seed} for seed in ("0", "8"))
     assert len({subprocess.check_output([sys.executable, "-c", code], env=os.environ | each) for each in seeds}) == 1
 
 
