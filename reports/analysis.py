@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,16 +10,21 @@ import polars as pl
 
 from driftline.engine.errors import InputError, suggestion
 from driftline.engine.log.reading import Log
+from driftline.engine.totals.spec import PARTS
 from driftline.reports import breakdown
 from driftline.reports.exporting import concatenate, free_name
-from driftline.reports.scenario import Scenario
-from driftline.reports.source import Source, carried_key
+from driftline.reports.scenario import ScenarioSets
+from driftline.reports.source import LogSource, carried_key
 from driftline.reports.span import Span
+from driftline.reports.statistics.addition import Addition
 from driftline.reports.statistics.brief import brief
 from driftline.reports.statistics.comparison import Contest, contests
-from driftline.reports.statistics.metrics import METRICS, summarise
+from driftline.reports.statistics.findings import evidence
+from driftline.reports.statistics.metrics import summarise
 from driftline.reports.statistics.parts import split_by
+from driftline.reports.statistics.relative import scores_at
 
+ADDITIONS: tuple[Addition, ...] = ()
 VINTAGES = ("latest", "first")
 # Past this many sets in all, scenarios take turns in memory.
 SETS_KEPT = 2_000_000
@@ -38,16 +44,20 @@ class Analysis:
         self.span, self._options = span, (score_against, local_window, pooled)
         self.logs = dict(zip(names or _names(logs), logs, strict=True))
         self.sources = [
-            Source(name, log, arrival, score_against or log.manifest["settings"].get("score_against") or "latest", span)
+            LogSource(
+                name, log, arrival, score_against or log.manifest["settings"].get("score_against") or "latest", span
+            )
             for name, log in self.logs.items()
             for arrival in log.manifest["arrivals"]
         ]
-        self.keys = ["run", "arrival"] if len(logs) > 1 and not pooled else ["arrival"]
-        grouped: dict[tuple[str, ...], list[Source]] = {}
-        for source in self.sources:
-            grouped.setdefault(tuple(getattr(source, key) for key in self.keys), []).append(source)
+        judged = [each for source in self.sources for each in source.by_total()]
+        self.keys = ["run"] if len(logs) > 1 and not pooled else []
+        self.keys += ["total", "arrival"] if any(source.total for source in judged) else ["arrival"]
+        grouped: dict[tuple[str, ...], list[LogSource]] = {}
+        for source in judged:
+            grouped.setdefault(tuple(getattr(source, key) or PARTS for key in self.keys), []).append(source)
         self.scenarios = [
-            Scenario(dict(zip(self.keys, values, strict=True)), sources, local_window)
+            ScenarioSets(dict(zip(self.keys, values, strict=True)), sources, local_window)
             for values, sources in grouped.items()
         ]
         self._summaries: dict[tuple[str, ...], pl.DataFrame] = {}
@@ -60,7 +70,9 @@ class Analysis:
     def contests(self) -> list[Contest]:
         found = []
         for scenario in self.in_turn():
-            found += contests(scenario)
+            for contest in contests(scenario):
+                added = [sentence for each in _additions(scenario) for sentence in each.findings(contest)]
+                found.append(replace(contest, added=added))
             self._summarise(scenario, split_by(scenario))
         return found
 
@@ -72,7 +84,7 @@ class Analysis:
     def narrowed(self, span: Span) -> "Analysis":
         return Analysis(list(self.logs.values()), list(self.logs), *self._options, span)
 
-    def in_turn(self) -> Iterator[Scenario]:
+    def in_turn(self) -> Iterator[ScenarioSets]:
         crowded = len(self.scenarios) > 1 and sum(source.rows for source in self.sources) > SETS_KEPT
         for scenario in self.scenarios:
             yield scenario
@@ -82,7 +94,7 @@ class Analysis:
     def summary(self, by: breakdown.By = None) -> pl.DataFrame:
         names = breakdown.names_in(by, self.sources)
         table = self.stack(self.scenarios, [self._summarise(scenario, tuple(names)) for scenario in self.in_turn()])
-        ours = {*self.keys, "calibrator", "alpha", *METRICS}
+        ours = set(table.columns)
         return table.rename({carried_key(name): free_name(name, ours, names) for name in names})
 
     def brief(self) -> pl.DataFrame:
@@ -93,7 +105,15 @@ class Analysis:
         table = self.stack([each.scenario for each in self.contests], tables)
         return table.drop("name") if self.model_columns else table.drop("name", "model")
 
-    def stack(self, scenarios: Sequence[Scenario], tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
+    def evidence(self) -> dict[str, list[dict[str, Any]]]:
+        """By name, the rows behind the verdict's figures that no other table has."""
+        tables: dict[str, list[dict[str, Any]]] = {}
+        for contest in self.contests:
+            for name, row in evidence(contest):
+                tables.setdefault(name, []).append(contest.scenario.key | {"alpha": contest.alpha} | row)
+        return tables
+
+    def stack(self, scenarios: Sequence[ScenarioSets], tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
         keyed = [
             table.lazy().with_columns(pl.lit(value).alias(name) for name, value in scenario.key.items())
             for scenario, table in zip(scenarios, tables, strict=True)
@@ -101,11 +121,30 @@ class Analysis:
         first = [*self.keys[:-1], "calibrator", "alpha", "arrival"]
         return concatenate(keyed).select(*first, pl.exclude(first)).collect()
 
-    def _summarise(self, scenario: Scenario, by: tuple[str, ...]) -> pl.DataFrame:
+    def _summarise(self, scenario: ScenarioSets, by: tuple[str, ...]) -> pl.DataFrame:
         """Kept here, so that it outlasts the scenario's turn in memory."""
         if (key := (*scenario.key.values(), *by)) not in self._summaries:
-            self._summaries[key] = summarise(scenario, by).drop("lane")
+            self._summaries[key] = _with_additions(scenario, by).drop("lane")
         return self._summaries[key]
+
+
+def _additions(scenario: ScenarioSets) -> list[Addition]:
+    return [each for each in ADDITIONS if each.applies(scenario)]
+
+
+def _with_additions(scenario: ScenarioSets, by: tuple[str, ...]) -> pl.DataFrame:
+    summary, keys, tables = summarise(scenario, by), breakdown.grouping(scenario, by).keys, []
+    for lane, _, alpha in scenario.lanes.rows() if _additions(scenario) else ():
+        columns = [
+            pl.Series(name, breakdown.means(scenario, by, scores_at(scenario, alpha).on_common(values))).fill_nan(None)
+            for each in _additions(scenario)
+            for name, values in each.columns(scenario, lane).items()
+        ]
+        tables.append(keys.with_columns(*columns, lane=pl.lit(lane, pl.UInt32)).drop("group"))
+    if not tables:
+        return summary
+    added = pl.concat(tables, how="diagonal")
+    return summary.join(added, on=["lane", *keys.columns[1:]], how="left", nulls_equal=True, maintain_order="left")
 
 
 def _check(logs: Sequence[Log], names: Sequence[str] | None, score_against: str | None, window: int | None) -> None:

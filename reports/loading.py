@@ -13,7 +13,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from driftline.reports.scoring import Shape
-from driftline.reports.source import Source, carried_key
+from driftline.reports.source import LogSource, carried_key
 
 Mask = NDArray[np.bool_]
 
@@ -32,6 +32,7 @@ class Loaded:
     streams: pl.DataFrame
     forecasts: pl.DataFrame  # in order of stream, and then of issue
     earlier: pl.DataFrame  # the forecasts before a narrowed report's span
+    waiting: pl.DataFrame  # the `stream` and `time` of the forecasts that have no label
     answered: list[Mask]  # by lane: which of the forecasts have a set
     sets: list[pl.DataFrame]  # by lane: a row for each of those
 
@@ -42,7 +43,9 @@ def forecast_key(source: int, sources: int) -> pl.Expr:
     return (own * sources + source if sources > 1 else own).alias("id")
 
 
-def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item], sources: Sequence[Source]) -> list[_Result]:
+def side_by_side(
+    work: Callable[[_Item], _Result], items: Iterable[_Item], sources: Sequence[LogSource]
+) -> list[_Result]:
     """On threads, if the sources are long enough to gain by it. NumPy and Polars release the interpreter."""
     if sum(source.whole.rows for source in sources) < SETS_WORTH_THREADS:
         return list(map(work, items))
@@ -53,12 +56,12 @@ def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item], sourc
         threads.shutdown(cancel_futures=True)
 
 
-def load(sources: Sequence[Source], lane: pl.Expr, lanes: int) -> Loaded:
+def load(sources: Sequence[LogSource], lane: pl.Expr, lanes: int) -> Loaded:
     """`lane` numbers a set's calibrator and alpha, from the log's columns."""
     forecasts = _forecasts(sources)
     ids = int(forecasts.select(_ID.max()).item() or 0) + len(sources)
     streams, forecasts = _with_streams(forecasts, sources)
-    forecasts = _labelled_in_order(forecasts, sources, streams.height)
+    forecasts, waiting = _labelled_in_order(forecasts, sources, streams.height)
     earlier = forecasts.clear()
     if sources[0].span:
         chosen = np.zeros(ids, np.bool_)
@@ -67,16 +70,17 @@ def load(sources: Sequence[Source], lane: pl.Expr, lanes: int) -> Loaded:
         within = pl.Series(chosen).gather(forecasts["id"])
         forecasts, earlier = forecasts.filter(within), forecasts.filter(~within)
     columns, types = _set_columns(sources[0].shape)
-    return Loaded(streams, forecasts, earlier, *_of_sets(sources, lane, lanes, forecasts["id"], columns, types))
+    answered, sets = _of_sets(sources, lane, lanes, forecasts["id"], columns, types)
+    return Loaded(streams, forecasts, earlier, waiting, answered, sets)
 
 
-def load_levels(sources: Sequence[Source], lane: pl.Expr, lanes: int, loaded: Loaded) -> list[pl.DataFrame]:
+def load_levels(sources: Sequence[LogSource], lane: pl.Expr, lanes: int, loaded: Loaded) -> list[pl.DataFrame]:
     """By lane, the `alpha_t` of `loaded.sets`. Only a chart needs it."""
     column, ids = pl.col("alpha_t").cast(pl.Float32), loaded.forecasts["id"]
     return _of_sets(sources, lane, lanes, ids, [column], {"alpha_t": np.float32})[1]
 
 
-def _forecasts(sources: Sequence[Source]) -> pl.DataFrame:
+def _forecasts(sources: Sequence[LogSource]) -> pl.DataFrame:
     times_agree = len({source.whole.sets().collect_schema()["time"] for source in sources}) == 1
     time = pl.col("time" if times_agree else "forecast_id").alias("time")
     queries = []
@@ -99,7 +103,7 @@ def _once_each(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.filter(np.concatenate([[True], ids[1:] != ids[:-1]]))
 
 
-def _with_streams(forecasts: pl.DataFrame, sources: Sequence[Source]) -> tuple[pl.DataFrame, pl.DataFrame]:
+def _with_streams(forecasts: pl.DataFrame, sources: Sequence[LogSource]) -> tuple[pl.DataFrame, pl.DataFrame]:
     source = (_ID % len(sources)).cast(pl.UInt32).alias("source")
     names = pl.col("series").cast(pl.Categorical(pl.Categories.random())).to_physical()
     keys = forecasts.select(names, "horizon", *[source] * (len(sources) > 1))
@@ -135,22 +139,30 @@ def _with_models(streams: pl.DataFrame) -> pl.DataFrame:
     return streams.with_columns(model=pl.when(fits).then(model), subject=subject)
 
 
-def _labelled_in_order(forecasts: pl.DataFrame, sources: Sequence[Source], streams: int) -> pl.DataFrame:
-    """With a `moment` that numbers the distinct issue times. A lone stream's steps are distinct even if times tie."""
+def _labelled_in_order(
+    forecasts: pl.DataFrame, sources: Sequence[LogSource], streams: int
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Those with labels, and the others. `moment` numbers the distinct issue times, and `arrived` orders the labels.
+
+    A lone stream's steps are distinct even if times tie, unless they are cases with ids.
+    """
     columns = [pl.col("label", "seen"), pl.col("delay", "pending").cast(pl.Int32)]
     columns += [pl.col("class")] * bool(sources[0].shape.classes)
     columns += [pl.col("first_label")] * any(source.revised for source in sources)
     queries = [each.labels().select(forecast_key(at, len(sources)), *columns) for at, each in enumerate(sources)]
     labels = pl.concat(queries).collect(engine="in-memory")
     row = _positions(labels["id"]).take(forecasts["id"].to_numpy(), mode="clip")
-    if not (labelled := row < labels.height).all():
+    labelled = row < labels.height
+    waiting = forecasts.select("stream", "time").filter(~labelled).sort("stream", maintain_order=True)
+    if waiting.height:
         forecasts, row = forecasts.filter(labelled), row[labelled]
-    times = forecasts["id" if streams == 1 else "time"]
+    times = forecasts["id" if streams == 1 and not sources[0].settings.get("id") else "time"]
     moment = (times.rle_id() if times.is_sorted() else times.rank("dense") - 1).cast(pl.UInt32).alias("moment")
     order = np.argsort(forecasts["stream"].shrink_dtype().to_numpy(), kind="stable").astype(np.uint32)
     own, theirs = pl.Series(order), pl.Series(row[order])
     work = [*((each, own) for each in (*forecasts, moment)), *((each, theirs) for each in labels.drop("id"))]
-    return pl.DataFrame(side_by_side(lambda each: _reordered(*each), work, sources))
+    ordered = side_by_side(lambda each: _reordered(*each), work, sources)
+    return pl.DataFrame([*ordered, theirs.alias("arrived")]), waiting
 
 
 def _reordered(column: pl.Series, rows: pl.Series) -> pl.Series:
@@ -179,7 +191,12 @@ def _set_columns(shape: Shape) -> tuple[list[pl.Expr], dict[str, Any]]:
 
 
 def _of_sets(
-    sources: Sequence[Source], lane: pl.Expr, lanes: int, ids: pl.Series, columns: list[pl.Expr], types: dict[str, Any]
+    sources: Sequence[LogSource],
+    lane: pl.Expr,
+    lanes: int,
+    ids: pl.Series,
+    columns: list[pl.Expr],
+    types: dict[str, Any],
 ) -> tuple[list[Mask], list[pl.DataFrame]]:
     """By lane, which of the forecasts `ids` have a set, and those sets' `columns`."""
     # The last place of each lane takes the sets that are not wanted.

@@ -18,7 +18,7 @@ from driftline.engine.errors import InputError
 from driftline.reports.loading import Loaded, Mask, load, load_levels
 from driftline.reports.loading import take as take
 from driftline.reports.scoring import Shape
-from driftline.reports.source import Source
+from driftline.reports.source import LogSource
 
 SHORT_WINDOWS = (10, 20, 30, 50, 100, 200, 300, 500)
 
@@ -32,12 +32,12 @@ _Result = TypeVar("_Result")
 
 
 def remembered(
-    work: Callable[Concatenate["Scenario", _Arguments], _Result],
-) -> Callable[Concatenate["Scenario", _Arguments], _Result]:
+    work: Callable[Concatenate["ScenarioSets", _Arguments], _Result],
+) -> Callable[Concatenate["ScenarioSets", _Arguments], _Result]:
     """Keeps a function's results until the scenario that it was given is released."""
 
     @wraps(work)
-    def once(scenario: "Scenario", /, *arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+    def once(scenario: "ScenarioSets", /, *arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         key = (work, *(np.packbits(each).tobytes() if isinstance(each, np.ndarray) else each for each in arguments))
         key += tuple(options.items())
         with scenario.locks.setdefault(key, Lock()):
@@ -50,9 +50,9 @@ def remembered(
 
 
 @dataclass
-class Scenario:
-    key: dict[str, str]  # `arrival`, after `run` if runs are told apart
-    sources: Sequence[Source]
+class ScenarioSets:
+    key: dict[str, str]  # `arrival`, after `run` and `total` where those are told apart
+    sources: Sequence[LogSource]
     chosen_window: int | None
     results: dict[Hashable, Any] = field(default_factory=dict)  # of functions that are `remembered`
     locks: dict[Hashable, Lock] = field(default_factory=dict)
@@ -60,6 +60,16 @@ class Scenario:
     @property
     def name(self) -> str:
         return ", ".join(self.key.values())
+
+    @cached_property
+    def whole(self) -> "ScenarioSets":
+        """Not narrowed to a span."""
+        if not self.sources[0].span:
+            return self
+        return ScenarioSets(self.key, [source.whole for source in self.sources], self.chosen_window)
+
+    def setting(self, name: str) -> Any:
+        return self.sources[0].settings.get(name)
 
     @cached_property
     def shape(self) -> Shape:
@@ -73,7 +83,7 @@ class Scenario:
 
     @cached_property
     def alphas(self) -> list[float]:
-        return list(dict.fromkeys(alpha for source in self.sources for alpha in source.log.manifest["alphas"]))
+        return list(dict.fromkeys(alpha for source in self.sources for alpha in source.alphas))
 
     @cached_property
     def lanes(self) -> pl.DataFrame:
@@ -173,10 +183,22 @@ class Scenario:
         """Free the sets. They are read again if they are needed again."""
         self.results.clear()
         self.locks.clear()
+        vars(self).pop("whole", None)
+
+    def spread(self, lane: int, column: str | pl.Expr) -> NDArray[np.float64]:
+        """A column of a lane's sets, with a value for each labelled forecast: NaN where it has no set."""
+        values: NDArray[np.float64] = self.lane_sets(lane).select(column).to_series().to_numpy()
+        if not (answered := self.loaded.answered[lane]).all():
+            values, own = np.full(len(answered), np.nan), values
+            values[answered] = own
+        return values
 
     @remembered
     def _forecasts(self, rows: Mask) -> pl.DataFrame:
         return self.loaded.forecasts if rows.all() else self.loaded.forecasts.filter(pl.Series(rows))
+
+
+Scenario = ScenarioSets
 
 
 def typical_length(lengths: NDArray[np.integer]) -> int:

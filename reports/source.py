@@ -10,6 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from driftline.engine.log.reading import Log, Part
+from driftline.engine.totals.spec import PARTS
 from driftline.reports.scoring import Shape
 from driftline.reports.span import Span
 
@@ -19,12 +20,13 @@ _ID = pl.col("forecast_id")
 
 
 @dataclass(frozen=True)
-class Source:
+class LogSource:
     run: str
     log: Log
     arrival: str
     score_against: str
     span: Span = field(default_factory=Span)
+    total: str | None = None  # the one kind of total that it is narrowed to
 
     @cached_property
     def shape(self) -> Shape:
@@ -48,14 +50,46 @@ class Source:
     def carried_keys(self) -> dict[str, str]:
         return {name: carried_key(name) for name in self.carried}
 
+    @property
+    def is_open(self) -> bool:
+        return self.log.manifest.get("job") == "live" and not self.log.finished
+
+    @cached_property
+    def alphas(self) -> list[float]:
+        """Where costs set a level for each row, the one target is their mean."""
+        if (alpha := self.row_alpha) is not None and self.whole.rows:
+            mean = self.whole.sets().rename(self.carried_keys).select(alpha.fill_nan(None).mean()).collect().item()
+            return [float(f"{mean:.3g}")] if mean else [0.5]
+        return list(self.log.manifest["alphas"])
+
+    @property
+    def row_alpha(self) -> pl.Expr | None:
+        """The miss rate that costs least, if columns give the costs."""
+        cost = self.settings.get("cost") or {}
+        if not any(isinstance(each, str) and each in self.carried for each in cost.values()):
+            return None
+        under, over = (
+            pl.col(carried_key(each)).cast(pl.Float64) if isinstance(each, str) else pl.lit(each)
+            for each in (cost["under"], cost["over"])
+        )
+        return (under if self.shape.side == "lower" else over) / (under + over)
+
+    def by_total(self) -> list["LogSource"]:
+        """One for each kind of total that was asked for. An election's are a model's, with nothing to judge."""
+        if not (specs := self.settings.get("total")) or "total" not in self.sets().collect_schema():
+            return [self]
+        return [
+            replace(self, total=each) for each in ([PARTS] if self.log.manifest.get("job") == "election" else specs)
+        ]
+
     @cached_property
     def rows(self) -> int:
-        if self.span:
+        if self.span or self.total:
             return int(self.sets().select(pl.len()).collect().item())
         return sum(part.rows for part in self._parts("sets"))
 
     @cached_property
-    def whole(self) -> "Source":
+    def whole(self) -> "LogSource":
         return replace(self, span=Span()) if self.span else self
 
     @cached_property
@@ -77,7 +111,7 @@ class Source:
     def labels(self) -> pl.LazyFrame:
         """For each labelled forecast, `label`, and its first release's `first_label`, `seen`, `delay` and `pending`.
 
-        With classes there are `class` and `first_class` too.
+        They are in order of arrival. With classes there are `class` and `first_class` too.
         """
         return self._resolve(self.log.scan("labels", self._parts("labels")))
 
@@ -101,6 +135,7 @@ class Source:
             yield sets.hstack([labels[name].gather(rows.view(np.uint32)) for name in of_labels])
 
     def _narrowed(self, sets: pl.LazyFrame) -> pl.LazyFrame:
+        sets = sets.filter(total=self.total) if self.total else sets
         return sets.filter(pl.lit(pl.Series(self.in_span)).gather(_ID)) if self.span else sets
 
     def _labels(self, first: int, last: int) -> pl.LazyFrame:
@@ -114,7 +149,7 @@ class Source:
         if not self.revised:
             return first
         latest = labels.filter(pl.col("revision") > 0).group_by(_ID).agg(pl.col(values).max_by("revision"))
-        joined = first.join(latest, on="forecast_id", how="left", suffix="_latest")
+        joined = first.join(latest, on="forecast_id", how="left", suffix="_latest", maintain_order="left")
         return joined.with_columns(pl.coalesce(f"{name}_latest", name).alias(name) for name in values).select(
             first.collect_schema().names()
         )
@@ -148,6 +183,9 @@ class Source:
 
     def _parts(self, table: str) -> list[Part]:
         return self.log.parts(table, self.log.manifest["arrivals"].index(self.arrival))
+
+
+Source = LogSource
 
 
 def carried_key(name: str) -> str:

@@ -2,10 +2,10 @@
 
 import polars as pl
 
-from driftline.reports.scenario import Scenario
+from driftline.reports.scenario import ScenarioSets
 
 
-def brief(scenario: Scenario) -> pl.DataFrame:
+def brief(scenario: ScenarioSets) -> pl.DataFrame:
     n, infinite = pl.col("n"), pl.col("infinite")
     width = pl.when(not scenario.shape.side).then("width")
     return scenario.lanes.join(_totals(scenario), on="lane", how="left", maintain_order="left").select(
@@ -19,7 +19,7 @@ def brief(scenario: Scenario) -> pl.DataFrame:
     )
 
 
-def _totals(scenario: Scenario) -> pl.DataFrame:
+def _totals(scenario: ScenarioSets) -> pl.DataFrame:
     """By `lane`: `n` labelled sets, their `misses`, how many are `infinite`, and the others' `width`."""
     shape = scenario.shape
     width = pl.when(~shape.infinite).then(shape.width).sum()

@@ -2,12 +2,12 @@
 
 import polars as pl
 
-from driftline.reports.scenario import MISS, Scenario, remembered
+from driftline.reports.scenario import MISS, ScenarioSets, remembered
 
 _SIZE = pl.col("width")
 
 
-def by_class(scenario: Scenario) -> pl.DataFrame:
+def by_class(scenario: ScenarioSets) -> pl.DataFrame:
     """A row for each calibrator, alpha and class that occurred, in the order of the probabilities' columns."""
     table = _counted(scenario, pl.col("class").cast(pl.String), mean_size=_SIZE.mean())
     places = {name: place for place, name in enumerate(scenario.shape.classes)}
@@ -16,17 +16,17 @@ def by_class(scenario: Scenario) -> pl.DataFrame:
 
 
 @remembered
-def set_sizes(scenario: Scenario) -> pl.DataFrame:
+def set_sizes(scenario: ScenarioSets) -> pl.DataFrame:
     """A row for each calibrator, alpha and size that occurred, with its `share` of the labelled sets."""
     table = _counted(scenario, _SIZE.cast(pl.Int64).alias("size")).sort(*_rivals(scenario), "size")
     return table.with_columns(share=pl.col("n") / pl.sum("n").over(_rivals(scenario))).drop("lane")
 
 
-def _rivals(scenario: Scenario) -> list[str]:
+def _rivals(scenario: ScenarioSets) -> list[str]:
     return ["lane", "model"] if scenario.models else ["lane"]
 
 
-def _counted(scenario: Scenario, key: pl.Expr, **more: pl.Expr) -> pl.DataFrame:
+def _counted(scenario: ScenarioSets, key: pl.Expr, **more: pl.Expr) -> pl.DataFrame:
     sets = pl.concat(scenario.lane_sets(lane).lazy() for lane in scenario.lanes["lane"])
     if scenario.models:
         sets = sets.with_columns(model=pl.lit(scenario.streams["model"]).gather(pl.col("stream")))

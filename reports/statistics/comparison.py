@@ -1,29 +1,26 @@
 """The calibrators at one alpha, each with each model: who kept the promise, who is sharpest, and which to choose."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
-from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
+from scipy import special
 
-from driftline.reports.loading import side_by_side
-from driftline.reports.scenario import Scenario
-from driftline.reports.source import carried_key
-from driftline.reports.statistics import textbook
+from driftline.reports.scenario import ScenarioSets
+from driftline.reports.statistics import money, textbook
 from driftline.reports.statistics.coverage import TOLERANCE as TOLERANCE
-from driftline.reports.statistics.coverage import beyond_tolerance, coverage
-from driftline.reports.statistics.distributions import t_two_sided
-from driftline.reports.statistics.metrics import summarise
-from driftline.reports.statistics.parts import short_parts, split_by
-from driftline.reports.statistics.relative import BASELINES, Candidate, Scores, ratio_of_sums, rows_of, scores_at
-from driftline.reports.statistics.straying import swing
+from driftline.reports.statistics.coverage import beyond_tolerance
+from driftline.reports.statistics.feeding import Feeding, feeding
+from driftline.reports.statistics.judging import standings
+from driftline.reports.statistics.paths import judges_paths
+from driftline.reports.statistics.relative import Scores, ratio_of_sums, scores_at
+from driftline.reports.statistics.standing import Standing
 from driftline.reports.statistics.uncertainty import SIGNIFICANCE, batches
 
-Row = dict[str, Any]
+Row = Any
 
 # Before this many independent misses are due, a narrower set wins merely by not having missed yet.
 MISSES_TO_COMPARE = 3
@@ -31,14 +28,16 @@ MISSES_TO_COMPARE = 3
 PRICE_OF_SAFETY = 0.1
 
 # What makes one of several ties safer than another, the weightiest first.
-VIRTUES: dict[str, Callable[[Row], bool]] = {
-    "even": lambda row: not row["short_parts"],
-    "tight": lambda row: not row["too_wide"],
-    "held": lambda row: row["promise"] == "held",
-    "reached": lambda row: not beyond_tolerance(1 - row["coverage"], row["alpha"]),
-    "finite": lambda row: not row["infinite_share"],
-    "steady": lambda row: not row["strays"],
-    "adapts": lambda row: row["adapts"],
+VIRTUES: dict[str, Callable[[Standing], bool]] = {
+    "sound": lambda row: not row.collapses and not row.red_now,
+    "even": lambda row: not row.short_parts and not row.short_weighted,
+    "tight": lambda row: not row.too_wide,
+    "held": lambda row: row.promise == "held",
+    "near": lambda row: not beyond_tolerance(1 - row.judged.coverage, row.alpha),
+    "finite": lambda row: not row.infinite_share,
+    "level": lambda row: not row.weak_parts,
+    "steady": lambda row: not row.strays,
+    "adapts": lambda row: row.adapts,
 }
 
 COLUMNS: dict[str, Any] = {
@@ -48,153 +47,138 @@ COLUMNS: dict[str, Any] = {
     "n": pl.Int64,
     **dict.fromkeys(("coverage", "relative_score", "kupiec_p", "independence_p", "christoffersen_p"), pl.Float64),
     "dm_against": pl.String,
-    "dm_statistic": pl.Float64,
-    "dm_p": pl.Float64,
-    "mcs_p": pl.Float64,
+    **dict.fromkeys(("dm_statistic", "dm_p", "mcs_p"), pl.Float64),
     "in_mcs": pl.Boolean,
     "name": pl.String,
     "model": pl.String,
     "rank": pl.Int64,
-    "tied": pl.Boolean,
-    "recommended": pl.Boolean,
-    "too_wide": pl.Boolean,
-    "strays": pl.Boolean,
+    **dict.fromkeys(("tied", "recommended", "too_wide", "strays", "thin"), pl.Boolean),
 }
+
+
+class Duel(NamedTuple):
+    """Diebold and Mariano's test against the leader. It has no result where there is too little data."""
+
+    dm_against: str
+    dm_statistic: float | None = None
+    dm_p: float | None = None
 
 
 @dataclass(frozen=True)
 class Contest:
-    """One scenario at one alpha. Each row is a candidate's summary, with what the tests made of it."""
+    """One scenario at one alpha."""
 
-    scenario: Scenario
+    scenario: ScenarioSets
     alpha: float
-    rows: list[Row]
-    ranked: list[Row]  # those not shown to have missed, sharpest first
+    rows: list[Standing]
+    ranked: list[Standing]  # best first by the yardstick; not the thin, nor those that missed unless it is a cost
+    idle: list[str]  # calibrators with nothing to judge
+    duels: dict[str, Duel]  # by name
+    yardstick: money.Yardstick
+    of_paths: bool
+    feeding: Feeding | None  # of an open run
+    added: Sequence[str] = ()  # what shapes have to add to the verdict
+
+    def figure(self, row: Standing) -> float:
+        """What it is ranked by."""
+        return _figure(row, self.yardstick)
 
     @cached_property
-    def tied(self) -> list[Row]:
+    def tied(self) -> list[Standing]:
         """The sharpest, and those that cannot be told from it, by Holm's correction for testing several."""
-        rivals = sorted(self.ranked[1:], key=_evidence)
-        while rivals and _evidence(rivals[0]) <= SIGNIFICANCE / len(rivals):
+        rivals = sorted(self.ranked[1:], key=self._evidence)
+        while rivals and self._evidence(rivals[0]) <= SIGNIFICANCE / len(rivals):
             rivals.pop(0)
-        return [row for row in self.ranked if row is self.ranked[0] or any(row is each for each in rivals)]
+        return [row for row in self.ranked if row is self.ranked[0] or row in rivals]
 
     @cached_property
-    def safest_first(self) -> list[Row]:
-        """The ties that score nearly as well as the sharpest. If all those are uneven, the even that score as well."""
-        near = [r for r in self.ranked if r["relative_score"] <= (1 + PRICE_OF_SAFETY) * self.tied[0]["relative_score"]]
-        ties = [row for row in near if any(row is each for each in self.tied)]
-        even = [row for row in near if not uneven(row)] if all(map(uneven, ties)) else []
-        return sorted(ties + even, key=lambda row: [not has(row) for has in VIRTUES.values()])
+    def safest_first(self) -> list[Standing]:
+        """The ties that score nearly as well as the sharpest. If all those are flawed, others that score as well."""
+        near = [row for row in self.ranked if self.figure(row) <= (1 + PRICE_OF_SAFETY) * self.figure(self.tied[0])]
+        ties = [row for row in near if row in self.tied]
+        if not self.yardstick.is_cost and all(map(_flawed, ties)):
+            ties += [row for row in near if not _flawed(row)]
+        return sorted(ties, key=lambda row: [not has(row) for has in VIRTUES.values()])
 
-    def best_first(self) -> list[Row]:
-        """The verdict's choice, the others that were ranked by sharpness, and the rest by coverage."""
-        rest = sorted(self.rows, key=lambda row: -(row["coverage"] or 0))
-        return list({row["name"]: row for row in [*self.safest_first[:1], *self.ranked, *rest]}.values())
+    def best_first(self) -> list[Standing]:
+        """The verdict's choice, the others that were ranked, and the rest by coverage, with the thin last."""
+        rest = sorted(self.rows, key=lambda row: (row.thin, -row.judged.coverage))
+        return list(dict.fromkeys([*self.safest_first[:1], *self.ranked, *rest]))
 
     def table(self, thorough: bool) -> pl.DataFrame:
         """Only a thorough table has the confidence set, since importing arch takes seconds."""
-        ranks = {row["name"]: rank for rank, row in enumerate(self.ranked, 1)}
-        tied, chosen = ({row["name"] for row in each} for each in (self.tied, self.safest_first[:1]))
+        p_values = self._confidence_set if thorough else {}
         rows = [
-            row
-            | {"coverage": None, "rank": ranks.get(row["name"])}
-            | {"tied": row["name"] in tied, "recommended": row["name"] in chosen}
-            | row.get("tests", {})
+            {name: getattr(row, name, None) for name in COLUMNS}
+            | row.tests._asdict()
+            | (self.duels[row.name]._asdict() if row.name in self.duels else {})
+            | {"rank": self.ranked.index(row) + 1 if row in self.ranked else None, "mcs_p": p_values.get(row.name)}
+            | {"tied": row in self.tied, "recommended": row in self.safest_first[:1]}
             for row in self.rows
         ]
-        for row in rows:
-            if thorough and (p_value := self._confidence_set.get(row["name"])) is not None:
-                row |= {"mcs_p": p_value, "in_mcs": p_value > SIGNIFICANCE}
-        table = pl.DataFrame([[row.get(name) for name in COLUMNS] for row in rows], schema=COLUMNS, orient="row")
+        unranked = {"alpha": self.alpha, "n": 0, "tied": False, "recommended": False}
+        rows += [{"calibrator": name, "name": name, **unranked} for name in self.idle]
+        rows.sort(key=lambda row: list(self.scenario.calibrators).index(row["calibrator"]))
+        table = pl.DataFrame(rows, COLUMNS).with_columns(in_mcs=pl.col("mcs_p") > SIGNIFICANCE)
         return table if thorough else table.drop("mcs_p", "in_mcs")
+
+    def _evidence(self, row: Standing) -> float:
+        """The p-value of its being worse than the leader."""
+        p_value = self.duels[row.name].dm_p
+        return 1.0 if p_value is None else p_value
 
     @cached_property
     def _confidence_set(self) -> dict[str, float]:
         released = not self.scenario.results
-        compared = [candidate(row) for row in self.rows if row["relative_score"] is not None]
+        compared = [row.candidate for row in self.rows if math.isfinite(self.figure(row))]
         p_values = textbook.confidence_set(scores_at(self.scenario, self.alpha), compared) if compared else {}
         if released:
             self.scenario.release()
         return p_values
 
 
-def contests(scenario: Scenario) -> list[Contest]:
-    rows = _judged_rows(scenario)
-    return [_contest(scenario, alpha, [row for row in rows if row["alpha"] == alpha]) for alpha in scenario.alphas]
+def contests(scenario: ScenarioSets) -> list[Contest]:
+    rows = standings(scenario)
+    return [_contest(scenario, alpha, [row for row in rows if row.alpha == alpha]) for alpha in scenario.alphas]
 
 
-def candidate(row: Row) -> Candidate:
-    return Candidate(row["lane"], row["calibrator"], row["model"])
+def _flawed(row: Standing) -> bool:
+    return row.uneven or not VIRTUES["sound"](row)
 
 
-def uneven(row: Row) -> bool:
-    """Whether its overall coverage is shown to hide a weak part or a weak spell."""
-    return bool(row["short_parts"] or row["strays"])
+def _figure(row: Standing, yardstick: money.Yardstick) -> float:
+    figure: float | None = getattr(row, yardstick.column)
+    return math.inf if figure is None else figure
 
 
-def _judged_rows(scenario: Scenario) -> list[Row]:
-    by = split_by(scenario)
-    rows = summarise(scenario, by).to_dicts()
-    for row in rows:
-        row["model"] = row.pop(carried_key(by[0])) if by else None
-        row |= {"name": candidate(row).name, "promise": None, "too_wide": None, "strays": None, "short_parts": []}
-        row["adapts"] = scenario.calibrators[row["calibrator"]]["name"] not in BASELINES
-    lanes = [list(own) for _, own in groupby((row for row in rows if row["n"]), itemgetter("lane"))]
-    side_by_side(lambda own: _judge(scenario, own), lanes, scenario.sources)
-    return rows
+def _contest(scenario: ScenarioSets, alpha: float, rows: list[Standing]) -> Contest:
+    yardstick, scores = money.yardstick(scenario), scores_at(scenario, alpha)
+    compared = [row for row in rows if getattr(row, yardstick.column) is not None]
+    compared.sort(key=lambda row: _figure(row, yardstick))
+    # A cost already prices the misses.
+    ranked = [row for row in compared if row.promise != "missed" or yardstick.is_cost]
+    leader = (ranked or compared)[:1]
+    duels = {row.name: _diebold_mariano(scores, row, leader[0]) for row in compared if row not in leader}
+    idle = [name for name in scenario.calibrators if all(row.calibrator != name for row in rows)]
+    return Contest(scenario, alpha, rows, ranked, idle, duels, yardstick, judges_paths(scenario), feeding(scenario))
 
 
-def _judge(scenario: Scenario, rows: list[Row]) -> None:
-    """`rows` are those of one lane."""
-    lane, scores = rows[0]["lane"], scores_at(scenario, rows[0]["alpha"])
-    counted, short = coverage(scenario, lane, split_by(scenario)), short_parts(scenario, lane).to_dicts()
-    for row, promise, generous in zip(rows, counted.promises(), counted.generous(), strict=True):
-        row |= {"promise": promise, "generous": bool(generous)}
-        row["too_wide"] = row["generous"] and _could_be_narrower(scenario, row)
-        row["short_parts"] = [part for part in short if part["model"] == row["model"]]
-        row["swing"] = swing(scenario, candidate(row), len(scores.candidates))
-        row["strays"] = row["swing"] is not None
-        row["tests"] = textbook.coverage_tests(scores, candidate(row))
-
-
-def _could_be_narrower(scenario: Scenario, row: Row) -> bool:
-    if scenario.shape.classes:
-        return bool(row["mean_width"] > 1)
-    # Labels that sit on a bound, as counts do, may be all that keeps a narrower set from falling short.
-    label, answered = pl.col("label"), scenario.loaded.answered[row["lane"]]
-    sets = scenario.lane_sets(row["lane"]).filter(rows_of(scenario, row["model"])[answered])
-    on_bound = (label == pl.col("upper")) | ((label == pl.col("lower")) & (label > label.min()))
-    return bool(row["coverage"] - sets.select(on_bound.fill_null(False).mean()).item() > 1 - row["alpha"])
-
-
-def _contest(scenario: Scenario, alpha: float, rows: list[Row]) -> Contest:
-    compared = sorted((row for row in rows if row["relative_score"] is not None), key=itemgetter("relative_score"))
-    ranked = [row for row in compared if row["promise"] != "missed"]
-    for row in compared:
-        if row is not (leader := (ranked or compared)[0]):
-            row |= _diebold_mariano(scores_at(scenario, alpha), row, leader)
-    return Contest(scenario, alpha, rows, ranked)
-
-
-def _diebold_mariano(scores: Scores, row: Row, leader: Row) -> Row:
-    """On the logarithm of the ratio of the scores, so that it agrees with the relative score's interval."""
-    rows, own, theirs = scores.paired(candidate(row), candidate(leader))
-    if not rows.any():
-        return {}
+def _diebold_mariano(scores: Scores, row: Standing, leader: Standing) -> Duel:
+    """On the logarithm of the ratio of the losses, so that it agrees with the relative score's interval."""
+    rows, own, theirs = scores.paired(row.candidate, leader.candidate, scores.stakes)
+    if not rows.any() or math.isinf(theirs.sum()):
+        return Duel(leader.name)
+    if math.isinf(own.sum()):
+        return Duel(leader.name, math.inf, 0.0)
     each = batches(scores.scenario, rows, ())
     ratio, error = (float(value[0]) for value in ratio_of_sums(each, own, theirs))
-    test = {"dm_against": leader["name"], "ratio": math.inf if math.isnan(ratio) else ratio}
     if ratio == 1:
-        return test | {"dm_statistic": 0.0, "dm_p": 1.0}
-    rare = min(row["alpha"], 1 - row["alpha"])
+        return Duel(leader.name, 0.0, 1.0)
+    if (weights := money.weights(scores.scenario)) is not None:
+        each = each.weighted(weights[rows])
+    rare = min(row.alpha, 1 - row.alpha)
     if not each.enough[0] or rare * each.n[0] / each.stream_memory[0] < MISSES_TO_COMPARE:
-        return test
-    distance = math.log(test["ratio"]) if ratio else -math.inf
+        return Duel(leader.name)
+    distance = math.inf if math.isnan(ratio) else math.log(ratio) if ratio else -math.inf
     statistic = distance / error if error else math.copysign(math.inf, distance)
-    return test | {"dm_statistic": statistic, "dm_p": t_two_sided(statistic, float(each.freedom[0]))}
-
-
-def _evidence(row: Row) -> float:
-    """The p-value of its being less sharp than the leader. On the forecasts that two models share, it may be more."""
-    return float(row["dm_p"]) if row.get("dm_p") is not None and row["dm_statistic"] > 0 else 1.0
+    return Duel(leader.name, statistic, float(2 * special.stdtr(each.freedom[0], -abs(statistic))))

@@ -3,7 +3,7 @@
 Intervals and tests are Clopper and Pearson's on that effective size (Korn and Graubard 1998).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,12 @@ import polars as pl
 from numpy.typing import NDArray
 
 from driftline.reports.loading import Mask
-from driftline.reports.scenario import Scenario, remembered
+from driftline.reports.scenario import ScenarioSets, remembered
 from driftline.reports.scoring import Shape
+from driftline.reports.statistics import money
 from driftline.reports.statistics.dependence import dependence, longest_memory, variance_factor, within_peers
 from driftline.reports.statistics.distributions import Floats, at_least, lowest_rate, small_sample_factor
+from driftline.reports.statistics.paths import judges_paths, promised, whole_paths
 from driftline.reports.statistics.uncertainty import SIGNIFICANCE, Batches, batches
 
 # As shares of alpha. A shortfall within the first is no broken promise: 89% for a target of 90%. A promise is held only
@@ -42,11 +44,16 @@ class Coverage:
     alpha: float
     correlation: float
     peers: bool = False
+    due: Floats | None = None  # each group's target miss rate, if it varies by row
     near_effect: Floats | float = 0.0  # the clustering of labels that came near a bound or passed it
 
     @cached_property
     def miss_rate(self) -> Floats:
         return np.asarray(self.misses.sum(axis=1) / self.batches.n)
+
+    @property
+    def target(self) -> Floats | float:
+        return self.alpha if self.due is None else self.due
 
     def effective_size(self, level: float = SIGNIFICANCE / 2) -> Floats:
         """For a one-sided test at that level: the surer it must be, the less an estimated variance is trusted."""
@@ -55,7 +62,7 @@ class Coverage:
         effect = np.maximum(seen * small_sample_factor(level, freedom), self._expected_effect)
         # Even if all streams miss together, separate stretches of time do not.
         least = np.minimum(each.stretches, each.periods / longest_memory(each.periods))
-        return np.asarray(np.maximum(each.n / effect, least))
+        return np.asarray(np.maximum(each.n / effect, np.minimum(least, each.n)))
 
     def interval(self, chosen: NDArray[np.integer] | slice = slice(None)) -> pl.DataFrame:
         size, rate, enough = self.effective_size()[chosen], self.miss_rate[chosen], self.batches.enough[chosen]
@@ -66,24 +73,31 @@ class Coverage:
             pl.when(pl.Series(enough)).then(pl.all()), coverage_note=pl.when(pl.Series(~enough)).then(pl.Series(note))
         )
 
-    def short(self, level: float = FALSE_ALARMS) -> Mask:
-        return self._shown(beyond_tolerance(self.miss_rate, self.alpha), self.miss_rate, self.alpha, level)
+    def figures(self, name: str) -> pl.DataFrame:
+        """By `group`: the coverage under that name, and its interval."""
+        ends = self.interval().select(pl.col(f"coverage_{end}").alias(f"{name}_{end}") for end in ("low", "high"))
+        return ends.with_columns(pl.Series(name, 1 - self.miss_rate), group=self.batches.groups.astype(np.uint32))
+
+    def short(self, level: float = FALSE_ALARMS, usual: Floats | None = None) -> Mask:
+        """Which are shown to miss more often than alpha, or else than the `usual` rate."""
+        allowed = self.target if usual is None else usual
+        return self._shown(beyond_tolerance(self.miss_rate, allowed), self.miss_rate, allowed, level)
 
     def generous(self) -> Mask:
-        suspect = self.miss_rate < self.alpha * (1 - EXCESS)
-        return self._shown(suspect, 1 - self.miss_rate, 1 - self.alpha, FALSE_ALARMS)
+        suspect = self.miss_rate < self.target * (1 - EXCESS)
+        return self._shown(suspect, 1 - self.miss_rate, 1 - self.target, FALSE_ALARMS)
 
     def promises(self) -> list[str]:
-        worst = self.alpha + MARGIN * min(self.alpha, 1 - self.alpha)
+        worst = self.target + MARGIN * np.minimum(self.target, 1 - self.target)
         held = self._shown(~self.short(SIGNIFICANCE / 2), 1 - self.miss_rate, 1 - worst, SIGNIFICANCE / 2)
         return list(np.select([self.short(), held], ["missed", "held"], "unclear").tolist())
 
-    def _shown(self, suspect: Mask, rate: Floats, chance: float, level: float) -> Mask:
+    def _shown(self, suspect: Mask, rate: Floats, chance: Floats | float, level: float) -> Mask:
         """Which of the suspects have a rate that is shown to be above `chance`."""
         shown = suspect & self.batches.enough
         if shown.any():
             size = self.effective_size(level)[shown]
-            shown[shown] = at_least(rate[shown] * size, size, chance) < level
+            shown[shown] = at_least(rate[shown] * size, size, np.broadcast_to(chance, shown.shape)[shown]) < level
         return shown
 
     @cached_property
@@ -108,26 +122,51 @@ class Coverage:
         """The same from the errors, which counts for less as misses accumulate."""
         each = self.batches
         effect = variance_factor(each.stream_memory, each.periods) * (
-            1 + (each.n / each.periods - 1) * self.correlation
+            1 + np.maximum(each.n / each.periods - 1, 0) * self.correlation
         )
         return np.asarray(1 + (effect - 1) * TELLING_MISSES / (TELLING_MISSES + self.alpha * each.stretches))
 
 
-def beyond_tolerance(miss_rate: Floats, alpha: float) -> Mask:
-    return miss_rate > alpha * (1 + TOLERANCE) + 1e-12
+def beyond_tolerance(miss_rate: Floats | float, alpha: Floats | float) -> Mask:
+    return np.asarray(miss_rate > alpha * (1 + TOLERANCE) + 1e-12)
+
+
+def of_misses(
+    scenario: ScenarioSets, rows: Mask, miss: Mask, alpha: float, by: tuple[str, ...], weights: Floats | None = None
+) -> Coverage:
+    """`rows` picks at least one of the labelled forecasts. `miss` and `weights` have a value for each that it picks."""
+    each = batches(scenario, rows, by) if weights is None else batches(scenario, rows, by).weighted(weights)
+    alphas, peers = money.row_alphas(scenario), "series" in by or "horizon" in by
+    due = None if alphas is None else each.sums(alphas[rows]).sum(axis=1) / each.n
+    return Coverage(each, each.sums(miss), alpha, dependence(scenario).correlation, peers, due)
 
 
 @remembered
-def coverage(scenario: Scenario, lane: int, by: tuple[str, ...]) -> Coverage:
+def coverage(scenario: ScenarioSets, lane: int, by: tuple[str, ...]) -> Coverage:
     """Of a lane that has labelled sets."""
-    each = batches(scenario, scenario.loaded.answered[lane], by)
     sets, alpha = scenario.lane_sets(lane), scenario.lanes["alpha"][lane]
-    peers = "series" in by or "horizon" in by
-    sparse = scenario.shape == Shape() and not peers and alpha * each.periods.max() <= FEW_MISSES
-    near_effect = _near_effect(each, sets) if sparse else 0.0
-    return Coverage(
-        each, each.sums(sets["miss"].to_numpy()), alpha, dependence(scenario).correlation, peers, near_effect
-    )
+    counted = of_misses(scenario, scenario.loaded.answered[lane], sets["miss"].to_numpy(), alpha, by)
+    sparse = scenario.shape == Shape() and not counted.peers and alpha * counted.batches.periods.max() <= FEW_MISSES
+    return replace(counted, near_effect=_near_effect(counted.batches, sets)) if sparse else counted
+
+
+@remembered
+def path_coverage(scenario: ScenarioSets, lane: int, by: tuple[str, ...]) -> Coverage:
+    """Of a lane that has whole paths."""
+    return of_misses(scenario, *whole_paths(scenario, lane), scenario.lanes["alpha"][lane], by)
+
+
+def promised_coverage(scenario: ScenarioSets, lane: int, by: tuple[str, ...]) -> Coverage:
+    return (path_coverage if judges_paths(scenario) else coverage)(scenario, lane, by)
+
+
+@remembered
+def weighted_coverage(scenario: ScenarioSets, lane: int, by: tuple[str, ...]) -> Coverage | None:
+    """Of what was promised, if any of it has a weight."""
+    (rows, miss), weights = promised(scenario, lane), money.weights(scenario)
+    if weights is None or not (kept := rows & (weights > 0)).any():
+        return None
+    return of_misses(scenario, kept, miss[kept[rows]], scenario.lanes["alpha"][lane], by, weights[kept])
 
 
 def _near_effect(each: Batches, sets: pl.DataFrame) -> Floats:

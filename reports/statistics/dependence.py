@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from driftline.reports.scenario import Scenario, remembered
+from driftline.reports.scenario import ScenarioSets, remembered
 from driftline.reports.statistics.distributions import Floats, small_sample_factor
 
 Ints = NDArray[np.integer]
@@ -36,7 +36,7 @@ class Dependence:
 
 
 @remembered
-def dependence(scenario: Scenario) -> Dependence:
+def dependence(scenario: ScenarioSets) -> Dependence:
     forecasts, earlier = scenario.loaded.forecasts, scenario.loaded.earlier
     if earlier.height:
         # Measured within the span, a run of misses would excuse itself as one long spell of chance.

@@ -1,7 +1,8 @@
 """A scenario's metrics, for each lane or for each group within a lane. All are over labelled sets."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import MISSING, fields
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 import polars as pl
@@ -9,36 +10,36 @@ from numpy.typing import NDArray
 
 from driftline.reports.breakdown import grouping
 from driftline.reports.loading import side_by_side
-from driftline.reports.scenario import MISS, WINDOW_MISSES, Scenario, remembered, take
+from driftline.reports.scenario import MISS, WINDOW_MISSES, ScenarioSets, remembered, take
 from driftline.reports.scoring import ABOVE, BELOW
-from driftline.reports.statistics.coverage import coverage
+from driftline.reports.statistics.coverage import coverage, path_coverage, weighted_coverage
+from driftline.reports.statistics.paths import has_paths, whole_paths
 from driftline.reports.statistics.relative import median, scores_at
+from driftline.reports.statistics.standing import Metrics
 from driftline.reports.statistics.uncertainty import bernoulli_band
 
-METRICS = (
-    *("n", "coverage", "coverage_low", "coverage_high", "seen_share", "seen_coverage", "miss_above", "miss_below"),
-    *("infinite_share", "empty_share", "median_width", "mean_width", "mean_finite_width", "interval_score", "wis"),
-    *("baseline", "relative_score", "relative_width", "longest_miss_run"),
-    *("local_window", "local_min", "local_max", "local_outside"),
-    *("local_min_series", "local_min_horizon", "local_min_time"),
-    *("local_max_series", "local_max_horizon", "local_max_time"),
-    *("mean_delay", "max_delay", "gap", "bound"),
-    *("effective_n", "coverage_note", "finite_score", "relative_score_low", "relative_score_high"),
-    *("mean_bound", "single_share"),
+_KINDS = {int: pl.Int64, str: pl.String, float: pl.Float64}
+TYPES = {name: _KINDS[(*get_args(kind), kind)[0]] for name, kind in get_type_hints(Metrics).items()}
+METRICS = tuple(each.name for each in fields(Metrics) if each.default is MISSING)  # those of every summary
+# Those that mean something only on the common rows.
+COMPARED = (
+    *("relative_score", "relative_score_low", "relative_score_high", "relative_width", "common_score"),
+    *("mean_cost", "saving", "total_saving", "fill_rate", "weighted_score", "weighted_cost"),
 )
-_WHOLE = ("n", "longest_miss_run", "local_window", "local_min_horizon", "local_max_horizon", "max_delay")
-_TEXT = ("baseline", "coverage_note", "local_min_series", "local_max_series", "local_min_time", "local_max_time")
-_TYPES = {name: pl.Int64 if name in _WHOLE else pl.String if name in _TEXT else pl.Float64 for name in METRICS}
 
 _By = tuple[str, ...]
 
 
 @remembered
-def summarise(scenario: Scenario, by: _By) -> pl.DataFrame:
+def summarise(scenario: ScenarioSets, by: _By) -> pl.DataFrame:
     """`lane`, `calibrator`, `alpha`, a column `carried_key(name)` for each name in `by`, and the metrics."""
     keys = grouping(scenario, by).keys
     tables = side_by_side(lambda lane: _of_lane(scenario, lane, by), scenario.lanes["lane"], scenario.sources)
-    tables.insert(0, pl.DataFrame(schema={"lane": pl.UInt32, "group": pl.UInt32} | _TYPES))
+    wanted = {*METRICS, "common_n", "common_score", *(name for table in tables for name in table.columns)}
+    if has_paths(scenario) and "horizon" not in by:
+        wanted |= {name for name in TYPES if name.startswith("path")}
+    types = {name: kind for name, kind in TYPES.items() if name in wanted}
+    tables.insert(0, pl.DataFrame(schema={"lane": pl.UInt32, "group": pl.UInt32} | types))
     return (
         pl.concat(tables, how="diagonal_relaxed")
         .lazy()
@@ -46,22 +47,26 @@ def summarise(scenario: Scenario, by: _By) -> pl.DataFrame:
         .join(scenario.lanes.lazy(), on="lane")
         .sort("lane", "group")
         .with_columns(local_window=scenario.window)
-        .select("lane", "calibrator", "alpha", *keys.columns[1:], *(pl.col(k).cast(v) for k, v in _TYPES.items()))
+        .select("lane", "calibrator", "alpha", *keys.columns[1:], *(pl.col(k).cast(v) for k, v in types.items()))
         .collect(engine="in-memory")
     )
 
 
-def _of_lane(scenario: Scenario, lane: int, by: _By) -> pl.DataFrame:
+def _of_lane(scenario: ScenarioSets, lane: int, by: _By) -> pl.DataFrame:
     table = grouping(scenario, by).keys.select("group", n=0).head(0 if by else 1)
     if scenario.loaded.answered[lane].any():
         table, *others = _measures(scenario, lane, by)
         for other in others:
             same = other["group"].equals(table["group"])
-            table = table.hstack(other.drop("group")) if same else table.join(other, on="group", how="left")
+            table = (
+                table.hstack(other.drop("group"))
+                if same
+                else table.join(other, on="group", how="left", maintain_order="left")
+            )
     return table.with_columns(lane=pl.lit(lane, pl.UInt32))
 
 
-def _measures(scenario: Scenario, lane: int, by: _By) -> Iterator[pl.DataFrame]:
+def _measures(scenario: ScenarioSets, lane: int, by: _By) -> Iterator[pl.DataFrame]:
     sets, codes = scenario.lane_sets(lane), grouping(scenario, by).codes
     group = pl.lit(0, pl.UInt32) if codes is None else pl.Series(take(codes, scenario.loaded.answered[lane]))
     sets = sets.with_columns(scenario.lane_window_misses(lane), group=group)
@@ -72,10 +77,16 @@ def _measures(scenario: Scenario, lane: int, by: _By) -> Iterator[pl.DataFrame]:
     yield _miss_runs(sets, table["group"])
     optional = (
         scores_at(scenario, alpha).against_baseline(lane, by),
+        scores_at(scenario, alpha).in_own_units(lane, by),
         _weighted_score(scenario, lane % len(scenario.calibrators), by),
         _bounds(scenario, sets, lane, by),
     )
     yield from (each for each in optional if each is not None)
+    if has_paths(scenario) and "horizon" not in by and whole_paths(scenario, lane)[0].any():
+        paths = path_coverage(scenario, lane, by)
+        yield paths.figures("path_coverage").with_columns(paths=paths.batches.n)
+    if weighted := weighted_coverage(scenario, lane, by):
+        yield weighted.figures("weighted_coverage")
 
 
 def _aggregate(sets: pl.DataFrame, by: _By, measures: dict[str, pl.Expr]) -> pl.DataFrame:
@@ -84,7 +95,7 @@ def _aggregate(sets: pl.DataFrame, by: _By, measures: dict[str, pl.Expr]) -> pl.
     return sets.select(pl.lit(0, pl.UInt32).alias("group"), **measures)
 
 
-def _averages(scenario: Scenario) -> dict[str, pl.Expr]:
+def _averages(scenario: ScenarioSets) -> dict[str, pl.Expr]:
     shape = scenario.shape
     seen, infinite, width, score = map(pl.col, ("seen", "infinite", "width", "score"))
     averages = {
@@ -108,7 +119,7 @@ def _averages(scenario: Scenario) -> dict[str, pl.Expr]:
     return averages | {"mean_bound": pl.col(shape.side).filter(~infinite).mean()} if shape.side else averages
 
 
-def _local(scenario: Scenario, alpha: float) -> dict[str, pl.Expr]:
+def _local(scenario: ScenarioSets, alpha: float) -> dict[str, pl.Expr]:
     most, fewest = (round((1 - end) * scenario.window) for end in bernoulli_band(scenario.window, alpha))
     return {
         "local_min": scenario.local_coverage(WINDOW_MISSES.max()),
@@ -119,7 +130,7 @@ def _local(scenario: Scenario, alpha: float) -> dict[str, pl.Expr]:
     }
 
 
-def _with_places(scenario: Scenario, sets: pl.DataFrame, table: pl.DataFrame) -> pl.DataFrame:
+def _with_places(scenario: ScenarioSets, sets: pl.DataFrame, table: pl.DataFrame) -> pl.DataFrame:
     """Where local coverage was lowest and highest, from the rows that `_local` found within each group."""
     in_groups = None if table.height == 1 else sets.select(pl.arg_sort_by("group", maintain_order=True)).to_series()
     for end in ("min", "max"):
@@ -144,7 +155,7 @@ def _miss_runs(sets: pl.DataFrame, groups: pl.Series) -> pl.DataFrame:
 
 
 @remembered
-def _weighted_score(scenario: Scenario, calibrator: int, by: _By) -> pl.DataFrame | None:
+def _weighted_score(scenario: ScenarioSets, calibrator: int, by: _By) -> pl.DataFrame | None:
     """Bracher, Ray, Gneiting and Reich 2021, with the forecast as the median, where every alpha has a set."""
     levels, loaded, codes = len(scenario.alphas), scenario.loaded, grouping(scenario, by).codes
     if levels == 1 or scenario.shape.side or scenario.shape.classes:
@@ -161,7 +172,7 @@ def _weighted_score(scenario: Scenario, calibrator: int, by: _By) -> pl.DataFram
     return _aggregate(sets if codes is None else sets.with_columns(group=codes[rows]), by, {"wis": wis.mean()})
 
 
-def _bounds(scenario: Scenario, sets: pl.DataFrame, lane: int, by: _By) -> pl.DataFrame | None:
+def _bounds(scenario: ScenarioSets, sets: pl.DataFrame, lane: int, by: _By) -> pl.DataFrame | None:
     """Plain ACI's guarantee and the gap that it limits, on the stream (or pool) that came nearest to it."""
     _, spec, alpha = scenario.lanes.row(lane)
     # The bound holds for a whole stream, not for a part of one.

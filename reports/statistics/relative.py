@@ -1,7 +1,7 @@
 """Scores on a scale that series share, and how they stand against those of a baseline or a rival.
 
-A *candidate* is a lane with a model. Within a model, only the forecasts that all its calibrators answered count. Two
-models are compared on the forecasts that both made.
+Candidates are compared on the *common rows*: the forecasts that all of them answered, whichever model made them. One
+that answered few is *thin*. It is left out of that, so that it does not shrink the others' comparison.
 """
 
 from collections.abc import Callable
@@ -12,10 +12,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from driftline.reports.breakdown import grouping
+from driftline.reports.breakdown import ID, grouping, means
 from driftline.reports.loading import Mask
-from driftline.reports.scenario import Scenario, remembered, take
+from driftline.reports.scenario import ScenarioSets, remembered, take
+from driftline.reports.statistics import money
 from driftline.reports.statistics.distributions import Floats, t_critical
+from driftline.reports.statistics.standing import Candidate
 from driftline.reports.statistics.uncertainty import SIGNIFICANCE, Batches, batches
 
 BASELINES = ("raw", "fixed", "split")
@@ -23,24 +25,17 @@ BASELINES = ("raw", "fixed", "split")
 INFINITE_COST = 10
 # A stream's scale is at least this share of its mean score, and at least this quantile of the other series' scales.
 LEAST_SHARE, FLOOR_QUANTILE = 0.25, 0.1
+# As shares of the most that any answered: a thin one answered under the first, or would leave less than the second.
+THIN, LEAST_IN_COMMON = 0.5, 0.25
 
-
-@dataclass(frozen=True)
-class Candidate:
-    lane: int
-    calibrator: str
-    model: str | None
-
-    @property
-    def name(self) -> str:
-        return self.calibrator if self.model is None else f"{self.model} with {self.calibrator}"
+_Values = Callable[[int], Floats]  # by lane
 
 
 @dataclass
 class Scores:
     """Those at one alpha. Arrays have a value for each of the scenario's forecasts: NaN where it does not count."""
 
-    scenario: Scenario
+    scenario: ScenarioSets
     lanes: list[int]
     _medians: dict[object, Floats] = field(default_factory=dict)
 
@@ -56,25 +51,25 @@ class Scores:
             if (answered[lane] & rows_of(self.scenario, model)).any()
         ]
 
-    @cached_property
+    @property
+    def compared(self) -> list[Candidate]:
+        """Those that are not thin."""
+        return self._field[0]
+
+    @property
     def common(self) -> Mask:
-        common = np.zeros(self.scenario.loaded.forecasts.height, np.bool_)
-        for model in {each.model for each in self.candidates}:
-            own = [self.scenario.loaded.answered[each.lane] for each in self.candidates if each.model == model]
-            common |= np.logical_and.reduce([rows_of(self.scenario, model), *own])
-        return common
+        return self._field[1]
 
     @cached_property
     def baseline(self) -> Candidate:
         """Of the model that made most forecasts."""
-        made = {
-            each.model: np.count_nonzero(self.common & rows_of(self.scenario, each.model)) for each in self.candidates
-        }
+        made = {each.model: np.count_nonzero(rows_of(self.scenario, each.model)) for each in self.compared}
         return self.baseline_of(max(made, key=made.__getitem__))
 
     def baseline_of(self, model: str | None) -> Candidate:
-        def preference(candidate: Candidate) -> int:
-            return [*BASELINES, name := self.scenario.calibrators[candidate.calibrator]["name"]].index(name)
+        def preference(candidate: Candidate) -> tuple[bool, int]:
+            name = self.scenario.calibrators[candidate.calibrator]["name"]
+            return candidate not in self.compared, [*BASELINES, name].index(name)
 
         return min((each for each in self.candidates if each.model == model), key=preference)
 
@@ -107,20 +102,50 @@ class Scores:
         return scale.repeat(scenario.lengths(np.ones_like(self.common)))
 
     def spread(self, lane: int, column: str | pl.Expr) -> Floats:
-        values: Floats = self.scenario.lane_sets(lane).select(column).to_series().to_numpy()
-        answered = self.scenario.loaded.answered[lane]
-        if not answered.all():
-            values, own = np.full(len(answered), np.nan), values
-            values[answered] = own
+        return self.on_common(self.scenario.spread(lane, column))
+
+    def on_common(self, values: Floats) -> Floats:
         return values if self.common.all() else np.where(self.common, values, np.nan)
 
+    def stakes(self, lane: int) -> Floats:
+        """The losses whose mean the yardstick is, or is in proportion to."""
+        weights = money.weights(self.scenario)
+        if weights is None:
+            return self._costs(lane) if money.has_costs(self.scenario) else self.losses[lane]
+        values = self._costs(lane) if money.has_costs(self.scenario) else self.losses[lane] * self.scale
+        return np.where(weights > 0, values, np.nan) * weights
+
+    def in_own_units(self, lane: int, by: tuple[str, ...]) -> pl.DataFrame | None:
+        """By `group`: the score, and the cost, on the common rows."""
+        scenario, weights = self.scenario, money.weights(self.scenario)
+        if lane not in self._active:
+            return None
+        score, found = self.losses[lane] * self.scale, grouping(scenario, by)
+        counted = ~np.isnan(score)
+        n = [counted.sum()] if found.codes is None else np.bincount(found.codes[counted], minlength=found.keys.height)
+        table = {"common_n": np.asarray(n), "common_score": means(scenario, by, score)}
+        if weights is not None:
+            table["weighted_score"] = means(scenario, by, score, weights)
+        if money.has_costs(scenario):
+            cost, demand = self._costs(lane), pl.col("label").clip(lower_bound=0)
+            served = money.bound(scenario).clip(0, demand)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                saved = self._of_baseline(self._costs, self._across(by)) - cost
+                fill_rate = np.divide(*(means(scenario, by, self.spread(lane, each)) for each in (served, demand)))
+                table |= {"mean_cost": means(scenario, by, cost), "saving": means(scenario, by, saved, weights)}
+                total = means(scenario, by, saved if weights is None else saved * weights) * n
+            table |= {"total_saving": total, "fill_rate": fill_rate}
+            if weights is not None:
+                table["weighted_cost"] = means(scenario, by, cost, weights)
+        return pl.DataFrame(table, nan_to_null=True).with_columns(found.keys["group"])
+
     def against_baseline(self, lane: int, by: tuple[str, ...]) -> pl.DataFrame | None:
-        """By `group`. Where groups keep models apart, all stand against one; otherwise each against its own."""
-        scenario, across = self.scenario, bool({"series", self.scenario.model_column} & set(by))
+        """By `group`."""
+        scenario, across = self.scenario, self._across(by)
         if lane not in self._active:
             return None
         loss, base = self.losses[lane], self._of_baseline(self.losses.__getitem__, across)
-        rows = ~np.isnan(loss + base) if scenario.models else self.common
+        rows = ~np.isnan(loss + base)
         if not rows.any():
             return None
         each = batches(scenario, rows, by)
@@ -135,13 +160,41 @@ class Scores:
             group=pl.Series(each.groups, dtype=pl.UInt32), baseline=pl.lit(name)
         )
 
-    def paired(self, one: Candidate, other: Candidate) -> tuple[Mask, Floats, Floats]:
-        """The forecasts of `one` that `other` made too, and the losses of each there."""
-        own, theirs = self.losses[one.lane], self.losses[other.lane]
+    def paired(self, one: Candidate, other: Candidate, losses: _Values) -> tuple[Mask, Floats, Floats]:
+        """The common rows of `one`, and the losses of each there."""
+        own, theirs = losses(one.lane), losses(other.lane)
         if one.model != other.model:
             theirs = _as_made_by(self.scenario, theirs, other.model)
-        rows = rows_of(self.scenario, one.model) & ~np.isnan(own + theirs) if one.model else self.common
+        rows = rows_of(self.scenario, one.model) & ~np.isnan(own + theirs)
         return rows, take(own, rows), take(theirs, rows)
+
+    @cached_property
+    def _field(self) -> tuple[list[Candidate], Mask]:
+        scenario, answered = self.scenario, self.scenario.loaded.answered
+        question = _questions(scenario) if scenario.models else None
+
+        def asked(each: Candidate) -> Mask:
+            if question is None:
+                return answered[each.lane]
+            return np.bincount(question[answered[each.lane] & rows_of(scenario, each.model)], None, len(question)) > 0
+
+        counts = {each: np.count_nonzero(asked(each)) for each in self.candidates}
+        most, thin = max(counts.values(), default=0), set()
+        common = np.full(scenario.loaded.forecasts.height, bool(most))
+        for each in sorted(counts, key=lambda each: -counts[each]):
+            shared = common & asked(each)
+            if counts[each] < THIN * most or np.count_nonzero(shared) < LEAST_IN_COMMON * most:
+                thin.add(each)
+            else:
+                common = shared
+        return [each for each in counts if each not in thin], common if question is None else common[question]
+
+    def _across(self, by: tuple[str, ...]) -> bool:
+        """Where groups keep models apart, all stand against one baseline; otherwise each against its own."""
+        return bool({"series", self.scenario.model_column} & set(by))
+
+    def _costs(self, lane: int) -> Floats:
+        return self.spread(lane, money.cost(self.scenario, lane))
 
     @cached_property
     def _active(self) -> list[int]:
@@ -150,7 +203,7 @@ class Scores:
     def _widths(self, lane: int) -> Floats:
         return self.spread(lane, "width") / self.scale
 
-    def _of_baseline(self, values: Callable[[int], Floats], across: bool) -> Floats:
+    def _of_baseline(self, values: _Values, across: bool) -> Floats:
         if not self.scenario.models:
             return values(self.baseline.lane)
         if across:
@@ -187,7 +240,9 @@ class Scores:
                 self.spread(lane, scenario.shape.slack if scenario.shape.side else "width"),
                 self._scores[lane],
             )
-            finite = np.isfinite(score)
+            models = [each.model for each in self.compared if each.lane == lane]
+            compared = scenario.streams["model"].is_in(pl.Series(models, dtype=pl.String).implode(), nulls_equal=True)
+            finite = np.isfinite(score) & compared.to_numpy().repeat(lengths)
             for total, values in zip(totals, (slack, score, finite), strict=True):
                 counted = values if finite.all() else np.where(finite, values, False)
                 total[lengths > 0] += np.add.reduceat(counted, starts, dtype=np.float64)
@@ -200,12 +255,12 @@ class Scores:
 
 
 @remembered
-def scores_at(scenario: Scenario, alpha: float) -> Scores:
+def scores_at(scenario: ScenarioSets, alpha: float) -> Scores:
     return Scores(scenario, scenario.lanes.filter(alpha=alpha)["lane"].to_list())
 
 
 @remembered
-def rows_of(scenario: Scenario, model: str | None) -> Mask:
+def rows_of(scenario: ScenarioSets, model: str | None) -> Mask:
     if model is None:
         return np.ones(scenario.loaded.forecasts.height, np.bool_)
     return np.asarray((scenario.streams["model"] == model).to_numpy()[scenario.column("stream")])
@@ -225,7 +280,7 @@ def median(values: pl.Expr) -> pl.Expr:
     return values.median().fill_nan(float("inf"))
 
 
-def _as_made_by(scenario: Scenario, values: Floats, model: str | None) -> Floats:
+def _as_made_by(scenario: ScenarioSets, values: Floats, model: str | None) -> Floats:
     """For each forecast, the value of that model's forecast of the same thing."""
     question, own = _questions(scenario), rows_of(scenario, model)
     by_question = np.full(question.max() + 1, np.nan)
@@ -234,17 +289,19 @@ def _as_made_by(scenario: Scenario, values: Floats, model: str | None) -> Floats
 
 
 @remembered
-def _subjects(scenario: Scenario) -> NDArray[np.uint32]:
+def _subjects(scenario: ScenarioSets) -> NDArray[np.uint32]:
     """A number for each stream, which the models of one series and horizon share."""
     return scenario.streams.select(pl.struct("source", "subject", "horizon").rank("dense") - 1).to_series().to_numpy()
 
 
 @remembered
-def _questions(scenario: Scenario) -> NDArray[np.uint32]:
-    """The same for each forecast."""
+def _questions(scenario: ScenarioSets) -> NDArray[np.uint32]:
+    """The same for each forecast, from 0. Cases that share a time are paired by their ids, or else in order."""
     stream, moment, row = pl.col("stream"), pl.col("moment"), pl.int_range(pl.len())
     new_time = stream.ne_missing(stream.shift()) | moment.ne_missing(moment.shift())
     repeat = row - pl.when(new_time).then(row).forward_fill()
     subject = pl.lit(pl.Series(_subjects(scenario))).gather(stream).cast(pl.Int64)
     key = (subject * (moment.max() + 1) + moment) * (repeat.max() + 1) + repeat
-    return scenario.loaded.forecasts.select(key.rank("dense")).to_series().to_numpy()
+    if scenario.setting("id") not in (None, "row"):
+        key = subject * pl.len() + pl.Series(grouping(scenario, (ID,)).codes)
+    return scenario.loaded.forecasts.select(key.rank("dense") - 1).to_series().to_numpy()

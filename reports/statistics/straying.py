@@ -4,15 +4,16 @@ An F test sets the spread between long spells against that between the pieces wi
 clustering of overlapping forecasts and of series that move together, so neither passes for a change.
 """
 
-from typing import NamedTuple
-
 import numpy as np
+from scipy import special
 
 from driftline.reports.loading import Mask
-from driftline.reports.scenario import Scenario, take, typical_length
+from driftline.reports.scenario import ScenarioSets, take, typical_length
 from driftline.reports.statistics.dependence import dependence, variance_factor
-from driftline.reports.statistics.distributions import Floats, f_tail
-from driftline.reports.statistics.relative import Candidate, rows_of
+from driftline.reports.statistics.distributions import Floats
+from driftline.reports.statistics.paths import promised
+from driftline.reports.statistics.relative import rows_of
+from driftline.reports.statistics.standing import Candidate, Swing
 
 # How often any of several candidates whose coverage never changes may be said to stray.
 FALSE_ALARMS = 0.03
@@ -22,18 +23,12 @@ FEWEST_PIECES, MOST_PIECES = 3, 10
 LEAST_SWING = 0.4
 
 
-class Swing(NamedTuple):
-    """The coverage of the lowest and of the highest spell, on one stream or else on all together."""
-
-    low: float
-    high: float
-    stream: int | None
-
-
-def swing(scenario: Scenario, candidate: Candidate, candidates: int) -> Swing | None:
+def swing(scenario: ScenarioSets, candidate: Candidate, candidates: int) -> Swing | None:
     """None unless spells differ by more than chance allows."""
-    lengths = scenario.lengths(scenario.loaded.answered[candidate.lane] & rows_of(scenario, candidate.model))
-    steps, memory = typical_length(lengths), np.average(dependence(scenario).memory, weights=lengths)
+    lengths = scenario.lengths(promised(scenario, candidate.lane)[0] & rows_of(scenario, candidate.model))
+    # Cases with ids share their steps.
+    steps = min(typical_length(lengths), int(scenario.column("moment").max()) + 1)
+    memory = np.average(dependence(scenario).memory, weights=lengths)
     room = int(steps / max(5, 4 * memory))
     spells = min(max(FEWEST_SPELLS, steps // scenario.window), room // FEWEST_PIECES, MOST_SPELLS)
     if spells < 2:
@@ -56,11 +51,13 @@ def swing(scenario: Scenario, candidate: Candidate, candidates: int) -> Swing | 
     return None
 
 
-def _tally(scenario: Scenario, candidate: Candidate, chosen: Mask, spells: int, pieces: int) -> tuple[Floats, Floats]:
+def _tally(
+    scenario: ScenarioSets, candidate: Candidate, chosen: Mask, spells: int, pieces: int
+) -> tuple[Floats, Floats]:
     """The sets and the misses of the chosen streams, as [stream, spell, piece]."""
-    answered = scenario.loaded.answered[candidate.lane]
+    answered, miss = promised(scenario, candidate.lane)
     rows = answered & chosen.repeat(scenario.lengths(rows_of(scenario, None)))
-    miss = take(scenario.lane_sets(candidate.lane)["miss"].to_numpy(), take(rows, answered))
+    miss = take(miss, take(rows, answered))
     moment, cells = take(scenario.column("moment"), rows), spells * pieces
     first, last = int(moment.min()), int(moment.max())
     cell = (np.arange(-first, last + 1 - first) * cells // (last + 1 - first))[moment]
@@ -79,5 +76,5 @@ def _f_test(counts: Floats, excess: Floats, allowance: float) -> tuple[float, in
     above, below = spells - 1, pieces - spells
     if min(above, below) < 1 or not between.any():
         return 1.0, 0
-    chance = f_tail(allowance * between.sum() / above / (within / below), above, below) if within else 0.0
+    chance = special.fdtrc(above, below, allowance * between.sum() / above / (within / below)) if within else 0.0
     return chance, int(between.argmax())

@@ -4,38 +4,48 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
 
 from driftline.reports.scenario import take
-from driftline.reports.statistics.relative import Candidate, Scores, rows_of
+from driftline.reports.statistics.distributions import Floats
+from driftline.reports.statistics.relative import Scores, rows_of
+from driftline.reports.statistics.standing import Candidate, CoverageTests
 from driftline.reports.statistics.uncertainty import FEWEST_BATCHES, SIGNIFICANCE, batches
 
+_Counts = tuple[ArrayLike, ArrayLike]  # misses, and trials
 
-def coverage_tests(scores: Scores, candidate: Candidate) -> dict[str, float]:
-    """Kupiec 1995 and Christoffersen 1998: likelihood ratios, which neither arch nor statsmodels has."""
-    scenario = scores.scenario
-    rows = scores.common & rows_of(scenario, candidate.model)
-    miss = take(scenario.lane_sets(candidate.lane)["miss"].to_numpy(), rows[scenario.loaded.answered[candidate.lane]])
+
+def coverage_tests(scores: Scores, candidate: Candidate) -> CoverageTests:
+    scenario, answered = scores.scenario, scores.scenario.loaded.answered[candidate.lane]
+    rows = scores.common & answered & rows_of(scenario, candidate.model)
+    miss = take(scenario.lane_sets(candidate.lane)["miss"].to_numpy(), rows[answered])
     n, misses = len(miss), int(np.count_nonzero(miss))
     if not n:
-        return {"n": 0}
-    rate = _log_likelihood(misses, n) - _log_likelihood(misses, n, scenario.lanes["alpha"][candidate.lane])
-    tests = {"n": n, "coverage": 1 - misses / n, "kupiec_p": _chance(rate)}
+        return CoverageTests(0)
     stream = take(scenario.column("stream"), rows)
     follows = stream[1:] == stream[:-1]
-    if follows.any():
-        after = [
-            (int(np.count_nonzero(earlier & miss[1:])), int(np.count_nonzero(earlier)))
-            for earlier in (follows & ~miss[:-1], follows & miss[:-1])
-        ]
-        together = _log_likelihood(after[0][0] + after[1][0], after[0][1] + after[1][1])
-        independence = sum(_log_likelihood(*each) for each in after) - together
-        tests |= {"independence_p": _chance(independence), "christoffersen_p": math.exp(-max(rate + independence, 0))}
-    return tests
+    after = [
+        (np.count_nonzero(earlier & miss[1:]), np.count_nonzero(earlier))
+        for earlier in (follows & ~miss[:-1], follows & miss[:-1])
+    ]
+    tests = likelihood_ratios(scenario.lanes["alpha"][candidate.lane], (misses, n), *after)
+    return CoverageTests(n, 1 - misses / n, *(None if np.isnan(each) else float(each) for each in tests.values()))
+
+
+def likelihood_ratios(alpha: ArrayLike, whole: _Counts, after_hit: _Counts, after_miss: _Counts) -> dict[str, Floats]:
+    """The p-values of Kupiec 1995 and Christoffersen 1998, which neither arch nor statsmodels has."""
+    misses, pairs = np.add(after_hit, after_miss)
+    rate = _log_likelihood(*whole) - _log_likelihood(*whole, alpha)
+    apart = _log_likelihood(*after_hit) + _log_likelihood(*after_miss)
+    independence = np.where(pairs > 0, apart - _log_likelihood(misses, pairs), np.nan)
+    ratios = {"kupiec_p": (1, rate), "independence_p": (1, independence), "christoffersen_p": (2, rate + independence)}
+    return {name: special.chdtrc(freedom, 2 * np.maximum(ratio, 0)) for name, (freedom, ratio) in ratios.items()}
 
 
 def confidence_set(scores: Scores, candidates: Sequence[Candidate]) -> dict[str, float]:
     """The p-values of Hansen, Lunde and Nason's model confidence set, from arch, on the batches' scores."""
-    pairs = [scores.paired(scores.baseline, each) for each in candidates]
+    pairs = [scores.paired(scores.baseline, each, scores.stakes) for each in candidates]
     shared = np.logical_and.reduce([rows for rows, _, _ in pairs])
     if not shared.any():
         return {}
@@ -57,12 +67,7 @@ def confidence_set(scores: Scores, candidates: Sequence[Candidate]) -> dict[str,
     return {each.name: float(test.pvalues["Pvalue"].loc[at]) for each, at in zip(candidates, column, strict=True)}
 
 
-def _log_likelihood(misses: int, trials: int, chance: float | None = None) -> float:
+def _log_likelihood(misses: ArrayLike, trials: ArrayLike, chance: ArrayLike | None = None) -> Floats:
     """Of independent misses with the given chance, or else the likeliest."""
-    chance = misses / max(trials, 1) if chance is None else chance
-    return sum(count * math.log(each) for count, each in ((misses, chance), (trials - misses, 1 - chance)) if count)
-
-
-def _chance(log_ratio: float) -> float:
-    """Twice the log of a likelihood ratio is chi-squared, here with one degree of freedom."""
-    return math.erfc(math.sqrt(max(log_ratio, 0)))
+    rate = np.divide(misses, np.maximum(trials, 1)) if chance is None else np.asarray(chance)
+    return np.asarray(special.xlogy(misses, rate) + special.xlogy(np.subtract(trials, misses), 1 - rate))

@@ -4,7 +4,7 @@ Sets go into batches by issue time, all streams together, and the spread of the 
 allows for series that move together, and for spells that are short beside a batch.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from driftline.reports.breakdown import grouping
 from driftline.reports.loading import Mask, renumbered
-from driftline.reports.scenario import Scenario, remembered, take
+from driftline.reports.scenario import ScenarioSets, remembered, take
 from driftline.reports.statistics.dependence import dependence, variance_factor
 from driftline.reports.statistics.distributions import Floats, at_least
 
@@ -33,6 +33,13 @@ class Batches:
     periods: Floats  # distinct issue times
     memory: Floats  # how many of those are worth one independent period
     stream_memory: Floats  # the same along one stream, which is less where series keep their own clocks
+    weights: Floats | None = None  # of each forecast
+
+    def weighted(self, weights: Floats) -> "Batches":
+        """Each group's weights are scaled so that `n` is Kish's effective size. Some must be above 0."""
+        total, squares = (self.sums(each).sum(axis=1) for each in (weights, np.square(weights)))
+        scaled = weights * (total / squares)[self.cell // self.counts.shape[1]]
+        return replace(self, counts=self.sums(scaled), weights=scaled)
 
     @cached_property
     def n(self) -> Floats:
@@ -53,6 +60,7 @@ class Batches:
         return np.maximum(1, np.minimum(self._even_batches, 1.5 * self.stretches) - 1)
 
     def sums(self, values: NDArray[Any]) -> Floats:
+        values = values if self.weights is None else values * self.weights
         cell, weights = (self.cell[values], None) if values.dtype == np.bool_ else (self.cell, values)
         return np.bincount(cell, weights, self.counts.size).reshape(self.counts.shape).astype(np.float64)
 
@@ -82,7 +90,7 @@ class Batches:
 
 
 @remembered
-def batches(scenario: Scenario, rows: Mask, by: tuple[str, ...]) -> Batches:
+def batches(scenario: ScenarioSets, rows: Mask, by: tuple[str, ...]) -> Batches:
     """`rows` picks at least one of the scenario's forecasts."""
     codes = grouping(scenario, by).codes
     code = take(np.zeros(len(rows), np.uint8) if codes is None else codes, rows)
@@ -127,7 +135,7 @@ def bernoulli_band(window: int, alpha: float) -> tuple[float, float]:
 
 
 @remembered
-def _pace(scenario: Scenario) -> Floats:
+def _pace(scenario: ScenarioSets) -> Floats:
     """How many of the scenario's issue times pass with each step of a stream."""
     moment = scenario.column("moment")
     lengths = scenario.lengths(np.ones(len(moment), np.bool_))

@@ -91,13 +91,13 @@ def first(report):
 
 
 def promise(word):
-    return lambda report: first(report)["promise"] == word
+    return lambda report: first(report).promise == word
 
 
 def interval_holds(report):
     """None if it is withheld."""
     row = first(report)
-    return None if row["coverage_low"] is None else row["coverage_low"] <= 0.9 <= row["coverage_high"]
+    return None if row.coverage_low is None else row.coverage_low <= 0.9 <= row.coverage_high
 
 
 def says(phrase):
@@ -109,7 +109,7 @@ def names_a_winner(report):
 
 
 def recommends_a_wide_band(report):
-    return report._analysis.contests[0].best_first()[0]["name"] != "exact"
+    return report._analysis.contests[0].best_first()[0].name != "exact"
 
 
 def names_a_part(report):

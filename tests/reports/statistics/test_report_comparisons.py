@@ -92,7 +92,7 @@ def test_the_confidence_set_keeps_equals_and_drops_the_wide_and_the_often_infini
         ({"aci": 1.66, "fixed": 3}, ["Use aci: it is the sharpest", "too much to be chance", "more than was asked"]),
         ({"aci": 2.4, "fixed": 1.4}, ["Use aci: only it held", "fell short"]),
         ({"aci": 1.64, "fixed": 1.66}, ["cannot tell", "could be chance"]),
-        ({"aci": 1.7, "fixed": 1.7}, ["cannot tell aci and fixed apart", "the same interval score"]),
+        ({"aci": 1.7, "fixed": 1.7}, ["cannot tell aci and fixed apart", "the same relative score"]),
         ({"aci": 1.0, "fixed": 1.2}, ["No calibrator held 90% coverage."]),
         (
             {"aci": np.where(np.arange(3000) == 7, np.inf, 1.66), "fixed": 3},
