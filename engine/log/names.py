@@ -8,6 +8,7 @@ MANIFEST = "manifest.json"
 TABLES = ("sets", "labels")
 PAGE = "report.html"
 REJECTED = "rejected.jsonl"
+CALLS = "calls.jsonl"
 LOCK = ".lock"
 UNFINISHED = ".writing-"
 STAGED = ".merged-"

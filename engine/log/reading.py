@@ -13,8 +13,9 @@ import polars as pl
 from driftline.engine.errors import InputError
 from driftline.engine.files import patiently
 from driftline.engine.log.names import MANIFEST, PART_NAME, SWEEP_INDEX, TABLES, staged
+from driftline.engine.log.receipts import Receipt, read_receipts
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 SET_COLUMNS = (
     *("forecast_id", "series", "horizon", "time", "arrival", "calibrator", "alpha"),
@@ -48,6 +49,15 @@ class Log:
     @property
     def finished(self) -> bool:
         return bool(self.manifest["finished"])
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it waits for more calls or lines, as against a replay that was stopped."""
+        return self.manifest.get("job") == "live" and not self.finished
+
+    def calls(self) -> list[Receipt]:
+        """Oldest first. A replay has none, and nor has an open run for the calls that it had in an earlier format."""
+        return read_receipts(self.folder, self.manifest)
 
     def verified(self) -> Self:
         """Reads every part through, and keeps in memory the few that a writer may yet merge or replace.
