@@ -6,7 +6,6 @@ The peer is a run with the same rows, written in 50 commits.
 """
 
 import asyncio
-import contextlib
 import shutil
 import tempfile
 import time
@@ -22,6 +21,7 @@ from driftline.engine.events import Events
 from driftline.engine.log.folder import RunFolder
 from driftline.engine.log.names import is_run
 from driftline.engine.ordering.merge import merged
+from driftline.engine.session.session import Session
 from driftline.jobs.replay import replay_job
 from driftline.running.assembly import assemble
 from driftline.settings.experiment import Experiment
@@ -39,19 +39,18 @@ def data(steps: int) -> pl.DataFrame:
 async def write(path: Path, frame: pl.DataFrame, steps_per_commit: int) -> float:
     """Adds the frame's steps to the run, and returns the mean seconds of a commit, with the merges that fell due."""
     experiment = Experiment.of({"data": frame, "calibrators": CALIBRATORS, "window": 100})
-    assembly, folder, seconds = assemble(experiment, replay_job(experiment)), RunFolder(path), []
-    with folder.locked():
-        folder.reopen() if is_run(path) else folder.start(assembly.manifest())
-        with contextlib.closing(assembly.recorder(folder)) as recorder:
-            recorder.restore()
-            async for block in merged(assembly.job.feeds, assembly.pipeline.numbering.names, 2):
-                for events, is_whole in pieces(block, steps_per_commit):
-                    recorder.add(assembly.pipeline.process(events))
-                    if is_whole:
-                        start = time.perf_counter()
-                        await recorder.commit({})
-                        await recorder.wait()
-                        seconds.append(time.perf_counter() - start)
+    assembly, seconds = assemble(experiment, replay_job(experiment)), []
+    with Session.open(path) as session:
+        (session.reopen if is_run(path) else session.start)(assembly.manifest())
+        session.attach(assembly.recorder)
+        async for block in merged(assembly.job.feeds, assembly.pipeline.numbering.names, 2):
+            for events, is_whole in pieces(block, steps_per_commit):
+                session.take([assembly.pipeline.process(events)])
+                if is_whole:
+                    start = time.perf_counter()
+                    await session.commit({})
+                    await session.settle()
+                    seconds.append(time.perf_counter() - start)
     return float(np.mean(seconds))
 
 

@@ -8,6 +8,7 @@ of those runs. Whatever is not a path, such as a frame, is passed over.
 """
 
 import contextlib
+import errno
 import hashlib
 import itertools
 import json
@@ -77,6 +78,10 @@ def replacing(
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
+        if is_disk_failure(error):
+            error.filename = str(target)
+            error.add_note("Nothing was written there. Make room, and try again.")
+            raise
         may_be_open = os.name == "nt" and isinstance(error, PermissionError)
         cure = "If another program has it open, close it" if may_be_open else "Choose another place"
         raise InputError(f"Cannot write {target}: {error.strerror or error}. {cure}.") from error
@@ -86,7 +91,7 @@ def write_atomically(path: Path, write: Write, temporary_in: Path | None = None)
     """For a file of Driftline's own. When this returns, it has reached the disk."""
     temporary = (temporary_in or path.parent) / f"{names.UNFINISHED}{path.stem}-{os.urandom(8).hex()}"
     try:
-        with temporary.open("xb") as file:
+        with _blaming(path), temporary.open("xb") as file:
             write(file)
             file.flush()
             _sync(file.fileno())
@@ -101,6 +106,21 @@ def write_atomically(path: Path, write: Write, temporary_in: Path | None = None)
                 os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def write_from(path: Path, start: int, content: bytes) -> int:
+    """Replaces the end of a file of Driftline's own, and returns its size. When this returns, it is on the disk."""
+    with _blaming(path), path.open("ab") as file:
+        file.truncate(start)
+        file.write(content)
+        file.flush()
+        _sync(file.fileno())
+    return start + len(content)
+
+
+def is_disk_failure(error: OSError) -> bool:
+    """As against a path that is wrong, which is bad input."""
+    return error.errno in (errno.ENOSPC, errno.EFBIG, errno.EIO, errno.EDQUOT)
 
 
 def set_aside(path: Path) -> Path | None:
@@ -137,6 +157,16 @@ def patiently(operation: Callable[[], Result]) -> Result:
             return operation()
         time.sleep(pause)
     return operation()
+
+
+@contextlib.contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """A write that fails does not say to which file."""
+    try:
+        yield
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
 
 
 def _sync(descriptor: int) -> None:

@@ -15,15 +15,13 @@ from driftline.engine.log.names import MANIFEST
 from driftline.running.hosting import to_completion
 from driftline.running.signals import exit_code
 from driftline.running.watcher import Watcher
-from driftline.settings.experiment import Experiment, absolute, matching_files
+from driftline.settings.experiment import Experiment, absolute
 
 RUNS = "runs"
 
 
 def launch(settings: Mapping[str, Any], speed: str | None, *, resume: bool = False) -> None:
     experiment = Experiment.of(settings)
-    experiment.data = [match for each in experiment.data for match in _expanded(each)]
-    experiment.labels = [match for each in experiment.labels for match in _expanded(each)]
     with run_folder(experiment.out, experiment.job) as folder, stopping(folder, "resume"), watching(speed) as watcher:
         watcher.stage("Starting")
         from driftline.running.execution import execute
@@ -91,8 +89,3 @@ def watching(speed: str | None) -> contextlib.AbstractContextManager[Watcher]:
     from driftline.cli.live_view import live_view
 
     return live_view(speed)
-
-
-def _expanded(source: str | Path) -> list[Any]:
-    matches = matching_files(Path(source))
-    return [source] if matches == [Path(source)] else matches

@@ -11,6 +11,7 @@ def say(message: str) -> None:
         print(printable(line), file=sys.stderr)
 
 
-def shown(path: Path) -> str:
+def shown(place: str | Path) -> str:
     """As the user would type it."""
+    path = Path(place)
     return quoted(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from driftline.engine.events import ANY_HORIZON, Block, Floats, ForecastRows, Ints, Labels
+from driftline.engine.events import Block, Floats, ForecastRows, Ints, Labels
+from driftline.engine.log.receipts import Receipt
 from driftline.engine.numbered import Numbered
+from driftline.engine.ordering.cases import own_labels
 from driftline.engine.ordering.clock import NEVER
-from driftline.engine.ordering.index import KeyIndex
-from driftline.engine.ordering.matching import key_of
+from driftline.engine.ordering.index import HorizonIndex
+from driftline.engine.ordering.keys import key_of, label_keys
 from driftline.engine.pipeline import Outcome
 from driftline.jobs.inputs import Inputs
 from driftline.jobs.job import Job
@@ -32,13 +34,14 @@ class Rows(Block):
     lower: Floats
     upper: Floats
     members: Any
+    case: Ints | None = None
 
     @classmethod
     def of(cls, forecasts: ForecastRows | Numbered, sets: Sets) -> "Rows":
         assert forecasts.row is not None
         keys: dict[str, Any] = {"horizon": forecasts.horizon, "key": key_of(forecasts), "row": forecasts.row}
         own = {"status": sets.status, "lower": sets.lower, "upper": sets.upper, "members": sets.members}
-        return cls(forecasts.known_at, forecasts.series, **keys, **own)
+        return cls(forecasts.known_at, forecasts.series, **keys, **own, case=forecasts.case)
 
 
 class Awaiting:
@@ -61,11 +64,10 @@ class Awaiting:
 
     def strike_off(self, labels: Labels | None) -> None:
         if labels and (rows := self.rows):
-            index = KeyIndex()
-            index.add(labels.series, labels.target)
-            asked, places = index.find(rows.series, rows.key)
-            is_answer = (labels.horizon[places] == ANY_HORIZON) | (labels.horizon[places] == rows.horizon[asked])
-            self._blocks = [rows.take(np.flatnonzero(np.bincount(asked[is_answer], minlength=len(rows)) == 0))]
+            index, keys = HorizonIndex([("horizon", np.int64)]), (rows.series, rows.key)
+            index.add_at(*label_keys(labels), labels.horizon)
+            answered = index.agreeing(*(keys if rows.case is None else rows.case.T.copy()), rows.horizon)[0]
+            self._blocks = [rows.take(np.flatnonzero(np.bincount(answered, minlength=len(rows)) == 0))]
 
 
 @dataclass
@@ -78,18 +80,12 @@ class Calibrated:
     assembly: Assembly
     rows: Rows | None
     notes: list[str]
+    receipt: Receipt | None = None
 
 
 def labels_in(forecasts: ForecastRows | None, labels: Labels | None) -> Labels | None:
     """A block's labels that have a value, with those on the forecasts' own rows, in order of known time."""
-    blocks = [labels] if labels else []
-    if forecasts and forecasts.label is not None:
-        by_steps = np.full(len(forecasts), forecasts.label_known_at is None)
-        known_at = forecasts.known_at if forecasts.label_known_at is None else forecasts.label_known_at
-        keys = {"target": key_of(forecasts), "horizon": forecasts.horizon, "row": forecasts.row}
-        blocks.append(
-            Labels(known_at, forecasts.series, value=forecasts.label, after=by_steps, by_steps=by_steps, **keys)
-        )
+    blocks = [each for each in (labels, forecasts and own_labels(forecasts)) if isinstance(each, Labels) and each]
     if not blocks:
         return None
     joined = Labels.concat(blocks)

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping
+from dataclasses import KW_ONLY
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +16,33 @@ from driftline.daily.once import calibrate_once
 from driftline.daily.request import Request
 from driftline.daily.result import Result
 from driftline.engine.errors import InputError
+from driftline.engine.log.receipts import Receipt
+from driftline.feeds.databases import is_url
 from driftline.running.hosting import to_completion
+from driftline.settings.declared import Settings
+from driftline.settings.declaring import keywords_of
 from driftline.settings.experiment import canonical, is_path, matching_files
 
 
+class _CalibrateCall(Settings):
+    tables: Any
+    calibrator: Any = None
+    _: KW_ONLY
+    save: str | os.PathLike[str] | None = None
+    allow_import: bool = False
+    dry_run: bool = False
+    accept: bool = False
+
+
+@keywords_of(_CalibrateCall)
 def calibrate(
     tables: Any,
     calibrator: Any = None,
     *,
     save: str | os.PathLike[str] | None = None,
     allow_import: bool = False,
+    dry_run: bool = False,
+    accept: bool = False,
     **settings: Any,
 ) -> Any:
     """The rows of `tables` that await a label, with `calibrated_lower` and `calibrated_upper`.
@@ -32,23 +50,30 @@ def calibrate(
     `tables` is a pandas, Polars or Arrow frame, a path, or a list of those. The result is a frame of the same kind, and
     a Polars frame for paths. The calibrator is `auto` unless one is named. The settings are those of `run`:
 
-        driftline.calibrate([backtest, future], alphas=[0.2, 0.05], floor=0)
+    >>> import polars as pl
+    >>> sales = pl.DataFrame({"time": range(41), "forecast": 10.0, "y": [8.0, 11.0] * 20 + [None]})
+    >>> driftline.calibrate(sales, "fixed").select("time", "calibrated_lower", "calibrated_upper").rows()
+    [(40, 8.0, 12.0)]
 
     With `out`, a folder, the run stays open, and the next call needs only the news. `save` also writes the result.
+    A call that would break the days after it is refused, unless `accept` is true. `dry_run` leaves the run as it was.
+    Notes and warnings go to the logger "driftline", and `Run.calls()` has each call's receipt.
     """
     if calibrator is not None and "calibrators" in canonical(settings):
         raise InputError("Give calibrator or calibrators, not both.")
     chosen = {} if calibrator is None else {"calibrators": calibrator}
-    result = calibrated(tables, settings | chosen, save, allow_import)
+    result, receipt = calibrated(tables, settings | chosen, save, allow_import, dry_run, accept)
     logger = logging.getLogger("driftline")
-    for line in result.reading:
+    for line in [*result.reading, *(receipt.lines() if receipt else ())]:
         logger.info(line)
-    for note in result.notes:
+    for note in [*result.notes, *(receipt.warnings if receipt else ())]:
         logger.warning(note)
     return result.as_given()
 
 
-def calibrated(tables: Any, settings: Mapping[str, Any], save: Any, allow_import: bool) -> Result:
+def calibrated(
+    tables: Any, settings: Mapping[str, Any], save: Any, allow_import: bool, dry_run: bool, accept: bool
+) -> tuple[Result, Receipt | None]:
     settings = canonical(settings)
     if unknown := settings.keys() & {"data", "job"}:
         raise InputError(f"calibrate has no setting '{min(unknown)}'.")
@@ -58,18 +83,19 @@ def calibrated(tables: Any, settings: Mapping[str, Any], save: Any, allow_import
     inputs = [*request.sources, *request.earlier_files]
     if save is not None:
         writing.check_target(save, inputs)
-    done = to_completion(calibrate_in_run(request, folder) if (folder := request.folder) else calibrate_once(request))
+    folder = request.folder
+    done = to_completion(calibrate_in_run(request, folder, dry_run, accept) if folder else calibrate_once(request))
     originals = dict(zip(map(id, readable["data"]), given["data"], strict=True))
     sources = [originals.get(id(each)) for each in done.sources]
     result = Result(done, sources, [*given["labels"], *given["data"]], request.picked)
     if save is not None:
         writing.save(result, save, inputs)
-    return result
+    return result, done.receipt
 
 
 def _sources(given: Any) -> list[Any]:
     sources = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    return [match for each in sources for match in (_matches(each) if is_path(each) else [each])]
+    return [match for each in sources for match in (_matches(each) if is_path(each) and not is_url(each) else [each])]
 
 
 def _matches(path: Any) -> list[Any]:

@@ -1,50 +1,47 @@
-"""A call that starts an open run, or carries one on. A later call's news goes into one commit, or none of it does."""
+"""A call that starts an open run, or carries one on. Its news goes into one commit, or none of it does."""
 
-import contextlib
 from pathlib import Path
 
 from driftline.daily.awaiting import Awaiting, Calibrated
+from driftline.daily.leaping import LeapWatch
 from driftline.daily.news import News
-from driftline.daily.reading import Reading, form_of, read
+from driftline.daily.reading import form_of, read
 from driftline.daily.request import Request, with_default_calibrator
+from driftline.daily.suspicion import Suspicion
 from driftline.engine.errors import InputError
 from driftline.engine.events import Events
+from driftline.engine.log.receipts import Receipt
 from driftline.engine.ordering.merge import merged
 from driftline.jobs.job import Job
 from driftline.live.open_run import OpenRun, opened
 from driftline.settings.experiment import absolute
 
-# A longer history is committed in pieces, so that it need not fit in memory.
-_ROWS_PER_COMMIT = 1 << 20
 _QUEUE_SIZE = 2
 
 
-async def calibrate_in_run(request: Request, folder: Path) -> Calibrated:
+async def calibrate_in_run(request: Request, folder: Path, dry_run: bool, accept: bool) -> Calibrated:
     of_run = request.run
-    async with opened(folder, of_run, request.sources) as run:
-        reading, is_first = read(request, run), not run.is_started
+    async with opened(folder, of_run, request.sources, writes=not dry_run) as run:
+        reading = read(request, run)
         inputs, job = reading.inputs, reading.job
         form = form_of(inputs, job)
-        if is_first:
+        if not run.is_started:
             with_default_calibrator(of_run, job)
             run.start(form, job)
         elif objection := run.form.objection(form):
             raise InputError(f"{inputs.history.table.name} cannot join the run in {folder}: {objection}.")
+        is_first = not run.state.forecasts
+        call = _Call(run, folder, job, any(feed.roles.known_at for feed in job.feeds))  # type: ignore[attr-defined]
+        await run.call(merged(job.feeds, run.state.names, _QUEUE_SIZE), call.take)
+        receipt = call.receipt(accept)
         run.kept = reading.kept
-        news = News(folder, run.state, any(feed.roles.known_at for feed in job.feeds))  # type: ignore[attr-defined]
-        try:
-            awaiting, has_news = await _take(run, reading, news, is_first)
-        except InputError:
-            if is_first:
-                run.abandon()
-            raise
-        if has_news or run.has_news:
-            run.note_inputs(_checksums(job))
-            await run.stop(job.notes if is_first else ())
-        notes = [*job.notes, *news.notes, *run.state.assembly.advice()]
+        await run.end_call(receipt, _checksums(job), job.notes if is_first else ())
+        notes = [*job.notes, *call.notes, *run.state.assembly.advice()]
+        if not is_first:  # A day's few lines say only what is read differently.
+            job.reading = [line for line in job.reading if line not in run.first_reading]
         if is_first and not (inputs.history.roles.label or inputs.label_feeds):
             notes.append("No labels were found. If a column holds them, name it with --label and add --overwrite.")
-        return Calibrated(inputs, job, reading.sources, run.state.assembly, awaiting.rows, notes)
+        return Calibrated(inputs, job, reading.sources, run.state.assembly, call.awaiting.rows, notes, receipt)
 
 
 def _checksums(job: Job) -> dict[str, str]:
@@ -52,21 +49,39 @@ def _checksums(job: Job) -> dict[str, str]:
     return {str(absolute(table.name)): table.sha256 for table in files}
 
 
-async def _take(run: OpenRun, reading: Reading, news: News, is_first: bool) -> tuple[Awaiting, bool]:
-    state, job, has_news = run.state, reading.job, False
-    awaiting, committed = Awaiting(len(job.classes or ())), 0
-    async with contextlib.aclosing(merged(job.feeds, state.names, _QUEUE_SIZE)) as blocks:
-        async for events in blocks:
-            sifted = news.sift(events)
-            if sifted.repeated:
-                awaiting.add(sifted.repeated)
-            if sifted.forecasts or sifted.labels:
-                # Labels alone do not move time on: forecasts from before they were known may still come.
-                until = Events(sifted.forecasts).last_time if sifted.forecasts else min(state.now, events.last_time)
-                awaiting.add_issued(run.take(sifted.forecasts, sifted.labels, until)[0])
-                has_news = True
-            awaiting.strike_off(sifted.all_labels)
-            if is_first and state.forecasts - committed >= _ROWS_PER_COMMIT:
-                committed = state.forecasts
-                await run.commit()
-    return awaiting, has_news
+class _Call:
+    def __init__(self, run: OpenRun, folder: Path, job: Job, has_arrival_times: bool) -> None:
+        self._run, self._news = run, News(folder, run.state, has_arrival_times)
+        self._leaps, self._suspicion = LeapWatch(run.state), Suspicion(run.state, run.usual)
+        self.awaiting = Awaiting(len(job.schema.classes or ()))
+        self.notes: list[str] = []
+
+    async def take(self, events: Events) -> None:
+        sifted = self._news.sift(events)
+        if sifted.repeated:
+            self.awaiting.add(sifted.repeated)
+        if (news := Events(sifted.forecasts, sifted.labels)).blocks:
+            # Labels alone do not move time on: forecasts from before they were known may still come.
+            until = Events(news.forecasts).last_time if news.forecasts else min(self._run.state.now, events.last_time)
+            self._leaps.see(news)
+            self.awaiting.add_issued(self._run.take(news, until, sifted.refills)[0])
+            self._suspicion.see(news)
+        self.awaiting.strike_off(sifted.all_labels)
+
+    def receipt(self, accept: bool) -> Receipt:
+        """Raises InputError if the call is to be refused."""
+        receipt, news = self._run.receipt("calibrate"), self._news
+        receipt.forecasts_repeated, receipt.forecasts_left_out = news.forecasts_repeated, news.forecasts_left_out
+        receipt.labels_repeated += news.labels_repeated
+        if leap := self._leaps.worst():
+            if leap.is_refused and not accept:
+                raise InputError(f"{leap.words} Nothing was taken. Correct it; or, if it is right, add --accept.")
+            receipt.accepted = leap.is_refused
+            receipt.warnings.append(leap.words)
+        receipt.warnings += self._suspicion.warnings(receipt)
+        self._run.usual, self.notes = self._suspicion.learnt(receipt), news.notes
+        if receipt.labels_unmatched:
+            self.notes.append(
+                f"Labels that match no forecast: {receipt.labels_unmatched:,}. They count only if their forecasts come."
+            )
+        return receipt

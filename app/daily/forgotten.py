@@ -7,7 +7,7 @@ import polars as pl
 
 from driftline.engine.events import ANY_HORIZON, Flags, Forecasts, Labels
 from driftline.engine.log.reading import Log
-from driftline.live.memory import are_same, gist
+from driftline.engine.ordering.keys import are_same, gist
 from driftline.live.state import RunState
 
 

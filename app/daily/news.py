@@ -13,17 +13,19 @@ from driftline.engine.events import ANY_HORIZON, Events, Flags, Forecasts, Ints,
 from driftline.engine.numbered import grown
 from driftline.engine.ordering.clock import NEVER
 from driftline.engine.ordering.index import KeyIndex
-from driftline.engine.ordering.matching import key_of, lead_of
-from driftline.live.memory import HINDSIGHT, are_same, gist
+from driftline.engine.ordering.keys import are_same, forecast_keys, gist, label_keys
+from driftline.engine.ordering.matching import lead_of
+from driftline.live.memory import NO_FORECAST
 from driftline.live.state import RunState
 
 
 @dataclass
 class Sifted:
-    forecasts: Forecasts | None  # the new ones, without their labels
-    labels: Labels | None  # the new ones, and revisions
     all_labels: Labels | None
-    repeated: Rows | None  # the forecasts that are not new, and that the run has no label for
+    labels: Labels | None = None  # the new ones, and revisions
+    forecasts: Forecasts | None = None  # the new ones, without their labels
+    repeated: Rows | None = None  # the forecasts that are not new, and that the run has no label for
+    refills: bool = False  # some of the new ones replace empty ones
 
 
 class News:
@@ -37,10 +39,11 @@ class News:
         self._streams.add(series, horizon)
         self._series_times = np.full(len(state.names.names), -NEVER)
         np.maximum.at(self._series_times, series, time)
-        self._steps = state.last_steps
+        self._steps = state.pipeline.numbering.last_steps.copy()
         self._remembers_from = state.remembers_from
         self._passed_over: list[str] = []  # where the first of each block is
-        self._passed_over_count = self._too_old = 0
+        self._label_time = state.tally.habits.label_time
+        self._too_old = self.forecasts_left_out = self.forecasts_repeated = self.labels_repeated = 0
 
     @property
     def notes(self) -> list[str]:
@@ -48,12 +51,12 @@ class News:
         if self._passed_over:
             notes.append(
                 f"Forecasts that were left out, since the run already has later ones of their series and horizon: "
-                f"{self._passed_over_count:,}, such as {self._passed_over[0]}. To take them in, start again with "
-                "--overwrite."
+                f"{self.forecasts_left_out:,}, such as {self._passed_over[0]}. To take them in, undo the later calls, "
+                "or start again with --overwrite."
             )
         if self._too_old:
             notes.append(
-                f"Changed labels that were left out, since they are older than the {self._state.most_pending:,} that "
+                f"Changed labels that were left out, since they are older than the {self._state.matcher.memory:,} that "
                 f"the run remembers: {self._too_old:,}. --most-pending raises that for the labels to come."
             )
         return notes
@@ -61,38 +64,52 @@ class News:
     def sift(self, events: Events) -> Sifted:
         """Blocks must come in order of time, and each be taken before the next is sifted."""
         self._series_times = grown(self._series_times, len(self._state.names.names), fill=-NEVER)
-        labels, new, repeated = labels_in(events.forecasts, events.labels), None, None
+        sifted = Sifted(labels_in(events.forecasts, events.labels))
         if rows := events.forecasts:
             assert isinstance(rows, Forecasts)
-            is_new = self._are_new(rows)
-            repeated = None if is_new.all() else self._repeated(rows.take(~is_new))
-            new = _without_labels(rows.take(is_new)) if is_new.any() else None
-        return Sifted(new, self._new_labels(labels, new) if labels else None, labels, repeated)
+            last = self._last_times(rows)
+            is_new = rows.known_at >= last if rows.case is not None else rows.known_at > last
+            if len(asked := np.flatnonzero(~is_new | (rows.case is not None))):
+                is_new[asked] = self._sift_known(rows.take(asked), is_new[asked], last[asked], sifted)
+            sifted.forecasts = _without_labels(rows.take(is_new)) if is_new.any() else None
+        if labels := sifted.all_labels:
+            sifted.labels = self._new_labels(labels, sifted.forecasts)
+            self.labels_repeated += len(labels) - len(sifted.labels or ())
+        return sifted
 
-    def _are_new(self, forecasts: Forecasts) -> Flags:
-        is_new = np.ones(len(forecasts), np.bool_)
+    def _last_times(self, forecasts: Forecasts) -> Ints:
+        times = np.full(len(forecasts), -NEVER)
         rows, places = self._streams.find(forecasts.series, forecasts.horizon)
-        is_new[rows] = forecasts.known_at[rows] > self._stream_times[places]
-        return is_new
+        times[rows] = self._stream_times[places]
+        return times
 
-    def _repeated(self, forecasts: Forecasts) -> Rows:
+    def _sift_known(self, forecasts: Forecasts, may_be_new: Flags, last: Ints, sifted: Sifted) -> Flags:
+        """Of forecasts that the run may have had. Returns which are new after all."""
         state = self._state
         is_remembered, is_changed, sets = state.memory.find(forecasts)
-        keys = forecasts.series, key_of(forecasts), forecasts.horizon, forecasts.known_at
-        is_held, label = state.matcher.labels_of(*keys)
-        is_awaiting = is_held & np.isnan(label) & (sets.status != HINDSIGHT)
-        if len(others := np.flatnonzero(~is_remembered)):
+        is_awaiting = state.memory.are_awaiting(forecasts, state.matcher)
+        # An empty forecast got no set, so it can be filled in until its stream moves on.
+        is_filled = is_changed & (sets.status == NO_FORECAST) & ~np.isnan(forecasts.value)
+        is_refill = is_filled & (forecasts.known_at == last)
+        is_new, is_left_out = is_refill | (may_be_new & ~is_remembered), is_filled & ~is_refill
+        is_changed &= ~is_filled
+        sets.status[is_left_out] = PASSED
+        if len(others := np.flatnonzero(~is_remembered & ~is_new)):
             is_logged, is_changed[others], has_label = self._forgotten.look_up(forecasts.take(others))
             sets.status[others], is_awaiting[others] = PASSED, ~has_label
             # The log has no forecasts of the warm-up, so only where the memory is whole does absence tell.
-            if len(unseen := others[~is_logged & (forecasts.known_at[others] > self._remembers_from)]):
-                self._passed_over.append(state.names.where(forecasts, int(unseen[0])))
-                self._passed_over_count += len(unseen)
+            is_left_out[others] = ~is_logged & (forecasts.known_at[others] > self._remembers_from)
         if forecasts.label is not None:  # A row may bring only its label.
             is_changed &= ~np.isnan(forecasts.value) | np.isnan(forecasts.label)
         if is_changed.any():
             raise self._changed(forecasts, int(is_changed.argmax()))
-        return Rows.of(forecasts, sets).take(np.flatnonzero(is_awaiting))
+        if is_left_out.any():
+            self._passed_over.append(state.names.where(forecasts, int(is_left_out.argmax())))
+        self.forecasts_left_out += int(np.count_nonzero(is_left_out))
+        self.forecasts_repeated += int(np.count_nonzero(~is_new & ~is_left_out))
+        sifted.repeated = Rows.of(forecasts, sets).take(np.flatnonzero(is_awaiting & ~is_new))
+        sifted.refills = bool(is_refill.any())
+        return is_new
 
     def _changed(self, forecasts: Forecasts, at: int) -> InputError:
         state = self._state
@@ -106,8 +123,10 @@ class News:
 
     def _new_labels(self, labels: Labels, forecasts: Forecasts | None) -> Labels | None:
         matcher, count = self._state.matcher, len(labels)
-        keys = pl.DataFrame({"series": labels.series, "target": labels.target, "horizon": labels.horizon})
+        keys = pl.DataFrame([*label_keys(labels), labels.horizon], orient="col")
         is_last = keys.select(pl.struct(pl.all()).is_last_distinct()).to_series().to_numpy()
+        if not is_last.all():
+            self._refuse_conflicts(labels, keys)
 
         rows, earlier = matcher.held_labels(labels)
         latest, value = np.full(count, -NEVER), np.full(count, np.nan)
@@ -122,8 +141,11 @@ class News:
         is_wanted = (held["releases"] == 0) | ~are_same(held["value"], labels.value[rows])
         is_news = np.bincount(rows[is_wanted], minlength=count) > 0
         is_ahead = self._are_ahead(labels, forecasts)
-        is_news |= is_ahead & ~are_same(value, labels.value)
-        if (is_old := is_last & ~is_ahead & (np.bincount(rows, minlength=count) == 0)).any():
+        # One that answers nothing is taken too, to be counted as unmatched, unless its forecast may be forgotten.
+        is_alone = np.bincount(rows, minlength=count) == 0
+        is_stray = is_alone & ((labels.target > self._label_time) | (not matcher.has_forgotten))
+        is_news |= (is_ahead | is_stray) & ~are_same(value, labels.value)
+        if (is_old := is_last & is_alone & ~is_ahead & ~is_stray).any():
             self._too_old += self._forgotten.count_changed(labels.take(is_old))
         is_news &= is_recent
         if not is_last.all():  # A later release may bring back the value that the run has.
@@ -135,13 +157,24 @@ class News:
         is_overdue[rows] = held["step"] + lead_of(held["horizon"]) < self._steps[held["counter"]]
         return self._arriving(labels.take(is_news), is_overdue[is_news]) if is_news.any() else None
 
+    def _refuse_conflicts(self, labels: Labels, keys: pl.DataFrame) -> None:
+        releases = keys.with_columns(known_at=labels.known_at).with_row_index()
+        first = releases.select(pl.first("index").over(releases.columns[1:])).to_series().to_numpy()
+        if (differs := ~are_same(labels.value[first], labels.value)).any():
+            where, at = self._state.names.where, int(differs.argmax())
+            raise InputError(
+                f"{where(labels, at)}: this label differs from {where(labels, first[at])}, which is about the same "
+                "forecast and became known at the same time. Nothing was taken. Remove one; or, if it is a revision, "
+                "name the column that says when each became known with --known-at."
+            )
+
     def _are_ahead(self, labels: Labels, forecasts: Forecasts | None) -> Flags:
         """Whether a label's forecast may be among these new ones, or still to come."""
-        is_ahead = labels.target > self._series_times[labels.series]
+        is_ahead = (labels.target > self._series_times[labels.series]) | (labels.case is not None)
         if forecasts and not is_ahead.all():
             index = KeyIndex()
-            index.add(forecasts.series, key_of(forecasts))
-            is_ahead[index.find(labels.series, labels.target)[0]] = True
+            index.intern(*label_keys(forecasts))
+            is_ahead[index.find(*label_keys(labels))[0]] = True
         return is_ahead
 
     def _arriving(self, labels: Labels, is_overdue: Flags) -> Labels:
@@ -160,7 +193,7 @@ def _without_labels(rows: Forecasts) -> Forecasts:
     stripped = replace(rows, label=None, label_known_at=None)
     if rows.label_known_at is None:
         return stripped
-    forecast = [rows.series, rows.horizon, rows.known_at, *gist(rows)[0].T]
+    forecast = [*forecast_keys(rows), *gist(rows)[0].T]
     frame = pl.DataFrame([*forecast, rows.label_known_at], orient="col")
     is_first, is_new_release = (
         frame.select(pl.struct(columns).is_first_distinct()).to_series().to_numpy()

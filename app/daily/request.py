@@ -12,12 +12,13 @@ from driftline.jobs.job import Job
 from driftline.jobs.own_feeds import is_own_feed
 from driftline.live.open_run import check_is_open
 from driftline.running.shapes import setup_for
+from driftline.settings.declaring import as_list
 from driftline.settings.experiment import Experiment, absolute, canonical
-from driftline.settings.fields import as_list
 from driftline.settings.stored import default_settings, stored_settings
 from driftline.strategies.calibrators import catalog
 
 _ABOUT_THE_FOLDER = ("out", "overwrite")
+_OF_ONE_CALL = ("query", "labels_query")
 
 
 @dataclass
@@ -63,9 +64,10 @@ class Request:
     def tables_with(self, earlier: Mapping[str, Any]) -> Experiment:
         """`earlier` is how the run's tables have been read so far."""
         shared = {name: value for name, value in self.of_run.items() if name != "most_pending"}
+        earlier = {name: value for name, value in earlier.items() if name not in _OF_ONE_CALL}
         settings = {**shared, **earlier, **self.given, "job": "replay"}
         # A call may bring only labels, which a replay would refuse.
-        return Experiment.of(settings | {"data": "none"}).model_copy(update={"data": list(settings["data"])})
+        return Experiment.of(settings) if settings["data"] else Experiment.of(settings | {"data": "-"}).changed(data=[])
 
     def _carry_on(self, log: Log, allow_import: bool) -> None:
         check_is_open(log)

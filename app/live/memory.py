@@ -10,7 +10,8 @@ from driftline.engine.agents import State
 from driftline.engine.events import Flags, Floats, Forecasts, Ints
 from driftline.engine.numbered import Numbered
 from driftline.engine.ordering.index import KeyIndex
-from driftline.engine.ordering.matching import Matcher, key_of
+from driftline.engine.ordering.keys import are_same, forecast_keys, gist, key_of
+from driftline.engine.ordering.matching import Matcher
 from driftline.engine.ordering.quick import changed
 from driftline.engine.pipeline import Outcome
 
@@ -18,7 +19,6 @@ STATUSES = ("issued", "warm_up", "hindsight", "no_forecast")
 ISSUED, WARM_UP, HINDSIGHT, NO_FORECAST = range(len(STATUSES))
 
 _BOUNDS = ("lower", "upper", "level")
-_LAST_DIGITS = 1e-11
 
 
 @dataclass
@@ -55,14 +55,17 @@ class Sets:
 
 
 class ForecastMemory:
-    """New blocks wait in a list, so that a lone line does not pay for an index that is seldom asked."""
+    """New blocks wait in a list, so that a lone line does not pay for an index that is seldom asked.
+
+    Records are in order of forecast id. Hindsight has none, and takes that of the next forecast.
+    """
 
     def __init__(self, columns: int, classes: int) -> None:
         self._classes = classes
         self._index = KeyIndex(
             [
-                *((name, np.int64) for name in ("horizon", "key", "status")),
-                ("gist", np.float64, (3,)),
+                *((name, np.int64) for name in ("id", "time", "key")),
+                *(("series", np.int32), ("status", np.int32), ("gist", np.float64, (3,))),
                 *((name, np.float64, (columns,)) for name in _BOUNDS),
                 ("members", np.uint8, (columns, -(-classes // 8))),
             ]
@@ -76,93 +79,123 @@ class ForecastMemory:
 
     def time_of_newest(self, count: int) -> int:
         """The latest issue time among all but the newest `count`, and the first of those."""
-        return int(self._index.pairs()[1][: max(len(self) - count, 0) + 1].max())
+        older = max(len(self) - count, 0) + 1
+        return int(self._index.records["time"][:older].max())
 
     def add(self, forecasts: Forecasts, outcomes: Sequence[Outcome]) -> None:
         self._waiting.append((forecasts, outcomes))
 
+    def reissue(self, sets: Sets) -> None:
+        """Gives the block that was added last the sets that it had at first, whatever a newer calibrator would say."""
+        self._take_in(sets)
+
     def find(self, forecasts: Forecasts) -> tuple[Flags, Flags, Sets]:
-        """Which have the stream and time of one that is remembered, which of those differ from it, and its sets."""
+        """Which are remembered, which of those differ from what is remembered, and their sets."""
         self._take_in()
-        rows, places = self._places(forecasts.series, forecasts.horizon, forecasts.known_at)
+        rows, places = self._index.find(*forecast_keys(forecasts))
         records, is_found = np.zeros(len(forecasts), self._index.records.dtype), np.zeros(len(forecasts), np.bool_)
         for name in _BOUNDS:
             records[name] = np.nan
         records[rows], is_found[rows] = self._index.records[places], True
         is_same = are_same(records["gist"], *gist(forecasts)).all(axis=1) & (records["key"] == key_of(forecasts))
-        is_changed = is_found & ~is_same
+        is_changed = is_found & ~(is_same & (records["time"] == forecasts.known_at))
         return is_found, is_changed, Sets(*(records[name] for name in ("status", *_BOUNDS, "members")))
+
+    def are_awaiting(self, forecasts: Forecasts, matcher: Matcher) -> Flags:
+        self._take_in()
+        rows, places = self._index.find(*forecast_keys(forecasts))
+        return np.bincount(rows[self._are_awaiting(matcher)[places]], minlength=len(forecasts)) > 0
+
+    def by_id(self, ids: Ints, *names: str) -> tuple[Flags, Any]:
+        """Which of these forecasts are remembered, and their records, or some columns of those."""
+        is_known, places = self._places(ids)
+        records = self._index.records
+        return is_known, [records[name][places] for name in names] if names else records.take(places)
+
+    def covers(self, records: Any, labels: Floats) -> Flags:
+        """[forecast, column]. A class's label is its place, and is negative if it has none."""
+        if not self._classes:
+            return (records["lower"] <= labels) & (labels <= records["upper"])
+        codes = np.maximum(labels, 0).astype(np.int64)
+        bits = np.take_along_axis(records["members"], (codes // 8)[..., None], axis=2)[..., 0]
+        return ((bits >> (7 - codes % 8)) & 1 == 1) & (labels >= 0)
 
     def horizons(self, series: int, time: int) -> dict[int, int]:
         """Of one issue's forecasts, by target time."""
         self._take_in()
-        records = self._index.records[self._index.find(np.array([series]), np.array([time]))[1]]
-        return dict(zip(records["key"].tolist(), records["horizon"].tolist(), strict=True))
+        records = self._index.records
+        places = np.flatnonzero((records["time"] == time) & (records["series"] == series))
+        horizons = self._index.pairs()[0][places] - (series << 32)
+        return dict(zip(records["key"][places].tolist(), horizons.tolist(), strict=True))
 
     def forget(self, most: int, matcher: Matcher) -> None:
         """Keeps at least the newest `most`, and all that await a label."""
-        self._take_in()
-        if len(self._index) > max(most, self._next_sweep):
-            (series, time), records = self._index.pairs(), self._index.records
-            is_held, label = matcher.labels_of(series, records["key"], records["horizon"], time)
-            self._index.keep((is_held & np.isnan(label)) | (np.arange(len(records)) >= len(records) - most))
-            self._next_sweep = len(self._index) + most // 4
+        if (count := len(self)) > max(most, self._next_sweep):
+            self._index.keep(self._are_awaiting(matcher) | (np.arange(count) >= count - most))
+            self._next_sweep = len(self._index) + max(most, len(self._index)) // 4
 
     def save(self) -> State:
         self._take_in()
         return {"index": self._index.save(), "next_sweep": self._next_sweep}
 
-    def load(self, state: State) -> None:
-        self._index.load(state["index"])
+    def load(self, state: State, matcher: Matcher) -> None:
         self._next_sweep = state["next_sweep"]
+        if "id" in state["index"]["records"].dtype.names:
+            self._index.load(state["index"])
+        else:
+            self._load_format_2(state["index"], matcher.forecasts.records)
 
-    def _places(self, series: Ints, horizon: Ints, time: Ints) -> tuple[Ints, Ints]:
-        rows, places = self._index.find(series, time)
-        is_same = self._index.records["horizon"][places] == horizon[rows]
-        return rows[is_same], places[is_same]
+    def _load_format_2(self, saved: State, held: Any) -> None:
+        """It was keyed by series and time, and had no ids. The matcher has those of all that can still get a label."""
+        old, series, time = saved["records"], saved["keys"][:, 0], saved["keys"][:, 1]
+        records = self._index.add((series << 32) + old["horizon"], time)
+        for name in set(old.dtype.names) & set(records.dtype.names):
+            records[name] = old[name]
+        records["series"], records["time"], ids = series, time, np.full(len(old), held["id"].max(initial=-1))
+        rows, places = self._index.find((held["series"].astype(np.int64) << 32) + held["horizon"], held["time"].copy())
+        is_held = np.bincount(places, minlength=len(old)) > 0
+        ids[places] = held["id"][rows]
+        records["id"] = np.minimum.accumulate((ids + ~is_held)[::-1])[::-1]
 
-    def _take_in(self) -> None:
+    def _places(self, ids: Ints) -> tuple[Flags, Ints]:
+        self._take_in()
+        known = np.ascontiguousarray(self._index.records["id"])
+        places = np.searchsorted(known, ids, "right") - 1
+        is_known = known[places] == ids if len(known) else np.zeros(len(ids), np.bool_)
+        return is_known, places[is_known]
+
+    def _are_awaiting(self, matcher: Matcher) -> Flags:
+        held = matcher.forecasts.records
+        return np.bincount(self._places(held["id"][held["releases"] == 0])[1], minlength=len(self._index)) > 0
+
+    def _take_in(self, sets: Sets | None = None) -> None:
         if not self._waiting:
             return
         blocks, outcomes = zip(*self._waiting, strict=True)
         self._waiting = []
         forecasts, first = Forecasts.concat(list(map(_remembered_part, blocks))), len(self._index)
-        records = self._index.add(forecasts.series, forecasts.known_at)
-        records["horizon"], records["key"], records["gist"] = forecasts.horizon, key_of(forecasts), gist(forecasts)[0]
-        sets = Sets.of(outcomes, self._classes)
-        standing: Ints | slice = slice(None)
-        if len(sets.status) < len(forecasts):
+        if forecasts.case is not None:  # A row may repeat a case of the same block.
+            forecasts = forecasts.take(np.unique(KeyIndex().intern(*forecast_keys(forecasts)), return_index=True)[1])
+        next_id = self._index.records["id"][-1] + (self._index.records["status"][-1] != HINDSIGHT) if first else 0
+        records = self._index.add(*forecast_keys(forecasts))
+        records["series"], records["time"] = forecasts.series, forecasts.known_at
+        records["key"], records["gist"] = key_of(forecasts), gist(forecasts)[0]
+        sets, ids = sets or Sets.of(outcomes, self._classes), np.concatenate([each[0].numbered.id for each in outcomes])
+        if len(ids) == len(forecasts):
+            records["id"], standing = ids, np.s_[:]
+        else:
             records["status"], records["lower"], records["upper"], records["level"] = HINDSIGHT, np.nan, np.nan, np.nan
-            numbered = Numbered.concat([each[0].numbered for each in outcomes])
-            standing = self._places(numbered.series, numbered.horizon, numbered.known_at)[1] - first
+            rows, places = self._index.find(*forecast_keys(Numbered.concat([each[0].numbered for each in outcomes])))
+            standing = places[np.diff(rows, append=len(ids)) > 0] - first  # type: ignore[assignment]
+            records["id"] = (ids[0] if len(ids) else next_id) + np.searchsorted(standing, np.arange(len(records)))
         for name, column in vars(sets).items():
             records[name][standing] = column
-
-
-def are_same(old: Floats, new: Floats, size: Floats | None = None) -> Flags:
-    """But for the last digits, which a spreadsheet or pandas' CSV reader changes. `size` is what they are digits of."""
-    is_near = np.abs(old - new) <= _LAST_DIGITS * (np.abs(new) if size is None else size)
-    return is_near | (np.isnan(old) & np.isnan(new))
-
-
-def gist(forecasts: Forecasts) -> tuple[Floats, Floats]:
-    """Three numbers for each forecast, and their sizes. It may have thousands of probabilities, too many to keep."""
-    numbers = np.ones((len(forecasts), 3))
-    numbers[:, 0], numbers[:, 1] = forecasts.value, 1 if forecasts.scale is None else forecasts.scale
-    sizes = np.abs(numbers)
-    if (rest := forecasts.probabilities if forecasts.bands is None else forecasts.bands) is not None:
-        rest = rest.reshape(len(rest), np.prod(rest.shape[1:], dtype=int))
-        weights = 2 + np.sin(np.arange(1, rest.shape[1] + 1) ** 2)  # no simple change cancels out
-        numbers[:, 2], sizes[:, 2] = (rest * weights).sum(axis=1), (np.abs(rest) * weights).sum(axis=1)
-        sizes[:, 0] = np.maximum(sizes[:, 0], sizes[:, 2])  # the middle of a band may be near 0
-    numbers[np.isnan(forecasts.value)] = np.nan
-    return numbers, sizes
 
 
 def _remembered_part(rows: Forecasts) -> Forecasts:
     """With the same columns whatever the source, so that blocks can be joined."""
     scale = np.ones(len(rows)) if rows.scale is None else rows.scale
-    return changed(rows, label=None, label_known_at=None, carried=None, own_bands=None, scale=scale)
+    return changed(rows, label=None, label_known_at=None, carried=None, own_bands=None, quantiles=None, scale=scale)
 
 
 def _bits(outcome: Outcome, classes: int) -> Any:

@@ -2,17 +2,16 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from driftline.engine.errors import InputError
-from driftline.engine.files import check_folder
 from driftline.engine.log.folder import RunFolder
-from driftline.engine.log.names import MANIFEST
 from driftline.engine.log.reading import Log
-from driftline.engine.log.recorder import Recorder
-from driftline.engine.replay import replay
+from driftline.engine.ordering.merge import merged
+from driftline.engine.session.replay import STREAM_COMMIT_SECONDS, Replay
+from driftline.engine.session.session import Session
 from driftline.jobs.job import Job
 from driftline.jobs.own_feeds import is_own_feed, own_feeds_job
 from driftline.jobs.replay import replay_job, simulation_job
@@ -31,55 +30,35 @@ async def execute(
     """
     watcher = watcher or Watcher()
     async with contextlib.AsyncExitStack() as cleanup:
-        folder = RunFolder(path)
-        cleanup.enter_context(folder.locked())
-        check_folder(path, [*experiment.data, *experiment.labels])
-        is_new = not (resume and (path / MANIFEST).exists())
-        if is_new and not (job and job.extra.get("is_cell")):
-            folder.check_free(experiment.overwrite)
-        elif not is_new:
-            earlier = Log(path).verified()
+        session = cleanup.enter_context(Session.open(path, [*experiment.data, *experiment.labels]))
+        earlier = Log(path).verified() if resume and session.holds_run else None
+        if earlier:
             if job is None and earlier.manifest.get("is_cell"):
                 raise InputError(f"{path} is a cell of a sweep. To carry it on, run the sweep again.")
             experiment.calibrators = started_calibrators(experiment.calibrators, earlier.manifest)
+        elif not (job and job.extra.get("is_cell")):
+            RunFolder(path).check_free(experiment.overwrite)
         watcher.stage("Reading")
         job = job or await open_job(experiment, cleanup)
         watcher.stage("Loading kernels (compiled on first use)")
         assembly = assemble(experiment, job)
-        manifest = await asyncio.to_thread(assembly.manifest)
-        if not is_new:
+        manifest, pipeline = await asyncio.to_thread(assembly.manifest), assembly.pipeline
+        if earlier:
             check_unchanged(earlier, manifest)
             if earlier.finished:
                 return
-        recorder = await cleanup.enter_async_context(_recording(folder, assembly, manifest if is_new else None))
-        if not is_new:
-            folder.amend(manifest)
+        session.commit_seconds = STREAM_COMMIT_SECONDS if getattr(job, "is_stream", False) else None
+        session.reopen(manifest) if earlier else session.start(manifest)
         watcher.started(assembly)
-        position = folder.manifest["position"]
-        await replay(job.feeds, assembly.pipeline, recorder, position, experiment.queue_size, watcher.block)
-        await finish(recorder, assembly)
+        replay = Replay(session, pipeline, watcher.block, session.attach(assembly.recorder))
+        await replay.run(merged(job.feeds, pipeline.numbering.names, experiment.queue_size))
+        await finish(session, assembly, job.notes, {})
 
 
-@contextlib.asynccontextmanager
-async def _recording(folder: RunFolder, assembly: Assembly, new: Mapping[str, Any] | None) -> AsyncIterator[Recorder]:
-    """Starts a run with the manifest `new`, or reopens one. A new run that cannot be resumed leaves nothing behind."""
-    folder.reopen() if new is None else folder.start(new)
-    recorder = assembly.recorder(folder)
-    try:
-        with contextlib.closing(recorder):
-            yield recorder
-    except Exception as error:
-        # Bad input must be changed, and changed input cannot be resumed.
-        is_hopeless = isinstance(error, InputError) or not (isinstance(error, OSError) or folder.manifest["commits"])
-        if new is not None and is_hopeless:
-            folder.abandon()
-        raise
-
-
-async def finish(recorder: Recorder, assembly: Assembly) -> None:
-    notes = [*assembly.job.notes, *_explanations(assembly), *assembly.advice()]
-    await recorder.commit({"finished": True, "position": None, "notes": notes})
-    await recorder.wait()
+async def finish(session: Session, assembly: Assembly, notes: Sequence[str], changes: Mapping[str, Any]) -> None:
+    session.take([assembly.pipeline.finish()])
+    extra_rows = getattr(assembly.job, "extra_rows", None)
+    await session.finish({**changes, "notes": [*notes, *_explanations(assembly), *assembly.advice()]}, extra_rows)
 
 
 async def open_job(experiment: Experiment, cleanup: contextlib.AsyncExitStack) -> Job:

@@ -11,8 +11,9 @@ from driftline.engine.errors import InputError
 from driftline.engine.files import sha256
 from driftline.engine.log.reading import Log
 from driftline.engine.specs import parse_spec
+from driftline.feeds.databases import is_url
+from driftline.settings.declaring import as_list
 from driftline.settings.experiment import IN_MEMORY, Experiment, names_a_feed
-from driftline.settings.fields import as_list
 
 # These decide no set that has been issued, so a restart may change them.
 ADJUSTABLE = frozenset({"most_pending", "block_size", "commit_rows", "score_against"})
@@ -90,7 +91,7 @@ def moved_inputs(log: Log) -> dict[str, list[Any]]:
     digests = {each["sha256"] for each in log.manifest["inputs"]}
 
     def found(name: str) -> str:
-        if name.startswith(IN_MEMORY) or names_a_feed(name):
+        if name.startswith(IN_MEMORY) or is_url(name) or names_a_feed(name):
             return name
         parts = PureWindowsPath(name).parts[1:]  # which reads either kind of slash
         folders = (log.folder, *log.folder.parents, Path.cwd())

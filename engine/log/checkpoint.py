@@ -2,28 +2,30 @@
 
 import json
 import zipfile
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import pyarrow as pa
 
 from driftline.engine.agents import State
 from driftline.engine.errors import InputError
 from driftline.engine.log.migration import CHECKPOINT_VERSION, migrated
 
 _CONTAINERS = {"list": list, "tuple": tuple}
+_COMPRESSED_FROM_BYTES = 1 << 25  # of the whole state
+_PIECE_BYTES = 1 << 20
 
 
 class Snapshot:
-    """A copy of a state, which can be written while its agents carry on."""
+    """A copy of a state, which can be written while its agents carry on. A large one is compressed as it is copied."""
 
     def __init__(self, state: State) -> None:
+        self.size = size_of(state)
         self._arrays: list[np.ndarray] = []
         self._outline = json.dumps(self._flatten(state)).encode()
-
-    @property
-    def size(self) -> int:
-        return len(self._outline) + sum(array.nbytes for array in self._arrays)
 
     def write(self, file: IO[bytes]) -> None:
         outline = np.frombuffer(self._outline, np.uint8)
@@ -35,8 +37,9 @@ class Snapshot:
         if value is None or isinstance(value, str | int | float):
             return value
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            self._arrays.append(value.copy())
-            return {"array": len(self._arrays) - 1}
+            if self.size >= _COMPRESSED_FROM_BYTES and value.nbytes > _PIECE_BYTES:
+                return {"compressed": self._compressed(value)}
+            return {"array": self._kept(value.copy())}
         if isinstance(value, dict):
             return {"dict": [[self._flatten(key), self._flatten(each)] for key, each in value.items()]}
         if isinstance(value, list | tuple):
@@ -44,6 +47,24 @@ class Snapshot:
         raise InputError(
             f"save() returned a {type(value).__name__}. State may hold numbers, text, NumPy arrays, lists and dicts."
         )
+
+    def _kept(self, array: np.ndarray) -> int:
+        self._arrays.append(array)
+        return len(self._arrays) - 1
+
+    def _compressed(self, table: np.ndarray) -> dict[str, Any]:
+        step = max(1, _PIECE_BYTES * len(table) // table.nbytes)
+        with ThreadPoolExecutor(2) as threads:
+            pieces = list(threads.map(_compress, _pieces(table, step)))
+        kind = self._kept(table[:0].copy())
+        return {"kind": kind, "rows": len(table), "step": step, "pieces": list(map(self._kept, pieces))}
+
+
+def size_of(value: Any) -> int:
+    """The bytes of a state's arrays."""
+    if isinstance(value, dict | list | tuple):
+        return sum(map(size_of, value.values() if isinstance(value, dict) else value))
+    return value.nbytes if isinstance(value, np.ndarray) else 8
 
 
 def read_state(source: Path | IO[bytes]) -> State:
@@ -64,6 +85,33 @@ def _rebuild(outline: Any, archive: Any) -> Any:
     ((kind, content),) = outline.items()
     if kind == "array":
         return archive[f"arr_{content}"]
+    if kind == "compressed":
+        empty = archive[f"arr_{content['kind']}"]
+        table = np.empty((content["rows"], *empty.shape[1:]), empty.dtype)
+        pairs = list(zip(_pieces(table, content["step"]), content["pieces"], strict=True))
+        with ThreadPoolExecutor(2) as threads:
+            for each in [threads.submit(_expand, archive[f"arr_{number}"], piece) for piece, number in pairs]:
+                each.result()
+        return table
     if kind == "dict":
         return {_rebuild(key, archive): _rebuild(each, archive) for key, each in content}
     return _CONTAINERS[kind](_rebuild(each, archive) for each in content)
+
+
+def _pieces(table: np.ndarray, rows: int) -> Iterator[np.ndarray]:
+    return (table[start : start + rows] for start in range(0, len(table), rows))
+
+
+def _bytes_by_row(piece: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(piece).reshape(-1).view(np.uint8).reshape(len(piece), -1)
+
+
+def _compress(piece: np.ndarray) -> np.ndarray:
+    """The same byte of every row goes together, since most of a counter's bytes, and a float's first, seldom differ."""
+    shuffled = np.ascontiguousarray(_bytes_by_row(piece).T)
+    return np.frombuffer(pa.Codec("zstd", 1).compress(shuffled, asbytes=True), np.uint8)
+
+
+def _expand(compressed: np.ndarray, piece: np.ndarray) -> None:
+    shuffled = np.frombuffer(pa.Codec("zstd").decompress(compressed, piece.nbytes), np.uint8)
+    _bytes_by_row(piece)[:] = shuffled.reshape(-1, len(piece)).T

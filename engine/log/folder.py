@@ -1,13 +1,16 @@
 """A run's folder, as its one writer sees it: the lock, and commits that take effect whole or not at all."""
 
+import bisect
 import contextlib
 import errno
 import functools
 import itertools
 import json
+import shutil
 import stat
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +23,15 @@ from driftline.engine.errors import InputError
 from driftline.engine.files import Write, move, remove, write_atomically
 from driftline.engine.log import names
 from driftline.engine.log.compaction import Entry, full_rows, groups_to_merge, marked
-from driftline.engine.log.names import LOCK, MANIFEST, REPLACED, TABLES, is_run
+from driftline.engine.log.journal import Journal
+from driftline.engine.log.names import LOCK, MANIFEST, REPLACED, TABLES, UNDONE, is_run
+from driftline.engine.log.pages import mark_out_of_date
 from driftline.engine.log.parts import write_part
 from driftline.engine.log.reading import FORMAT_VERSION, Log, Part, checksum, one_of_each_kind, read_part, scan_parts
+from driftline.engine.log.receipts import Receipt, append_receipt, read_receipts
+from driftline.engine.log.states import Point, States
 
+_UNDONE_KEYS = ("counts", "notes", "live", "call", "calls_bytes")
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
 
 
@@ -35,11 +43,16 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.manifest: dict[str, Any] = {}
+        self.written_ahead = 0  # rounds of parts since the last commit; each takes up a commit's number
         self._is_ours_to_remove = not path.exists()
 
     @property
+    def states(self) -> States:
+        return States.of(self.manifest)
+
+    @property
     def checkpoint(self) -> Path:
-        return self.path / _checkpoint_name(self.manifest["commits"])
+        return self.path / names.checkpoint(self.states.checkpoints[-1])
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -70,6 +83,13 @@ class RunFolder:
             if self._is_ours_to_remove:
                 remove([], [self.path])
 
+    def mend_overwrite(self) -> None:
+        """Puts a run back, if a crash came while it was being moved out of the way, or back again."""
+        aside = self.path / REPLACED
+        if aside.is_dir() and not (is_run(self.path) and is_run(aside)):
+            _move_run(aside, self.path)
+            _remove_run(aside, [aside])
+
     def check_free(self, overwrite: bool) -> None:
         if is_run(self.path):
             if not overwrite:
@@ -81,7 +101,7 @@ class RunFolder:
             raise InputError(f"{self.path} holds other files and is not a run. Give --out a new or empty folder.")
 
     def start(self, manifest: Mapping[str, Any]) -> None:
-        """A run that is overwritten stays in the folder, hidden, until the new one finishes."""
+        """A run that is overwritten stays in the folder, hidden, until the new one finishes or ends its first call."""
         if is_run(self.path):
             _remove_run(self.path / REPLACED)
             _move_run(self.path, self.path / REPLACED)
@@ -96,6 +116,7 @@ class RunFolder:
     def reopen(self) -> None:
         """Clears away what a crash left ahead of the manifest."""
         self.manifest = Log(self.path).manifest | {"format_version": FORMAT_VERSION}
+        self.written_ahead = 0
         self._match_manifest()
         remove(names.half_written(self.path))
         self._tidy()
@@ -110,8 +131,7 @@ class RunFolder:
     def abandon(self) -> None:
         """Undoes `start`."""
         _remove_run(self.path)
-        _move_run(self.path / REPLACED, self.path)
-        _remove_run(self.path / REPLACED, [self.path / REPLACED])
+        self.mend_overwrite()
 
     def begin_commit(self, compacts: bool) -> None:
         """Takes provisional parts out of sight, and with `compacts`, merges small ones if that is due."""
@@ -130,24 +150,104 @@ class RunFolder:
 
     def write_part(self, table: str, scenario: int, rows: pa.Table, *, is_provisional: bool = False) -> Entry:
         """Puts a part in place for the next commit, and returns its entry. A provisional one lasts to the one after."""
-        name = f"arrival{scenario:03}-part{self.manifest['commits']:08}{'_provisional' * is_provisional}.parquet"
+        number = self.manifest["commits"] + self.written_ahead
+        name = f"arrival{scenario:03}-part{number:08}{'_provisional' * is_provisional}.parquet"
         (self.path / table).mkdir(exist_ok=True)
         return self._write(rows, name, self.path / table / name) | ({"provisional": True} if is_provisional else {})
 
-    def commit(self, parts: Mapping[str, list[Entry]], checkpoint: Write | None, changes: Mapping[str, Any]) -> None:
-        manifest = {**self.manifest, **changes, "commits": self.manifest["commits"] + 1, "checkpoint": None}
+    def commit(
+        self,
+        parts: Mapping[str, list[Entry]],
+        checkpoint: Write | None,
+        changes: Mapping[str, Any],
+        blocks: Write | None = None,
+    ) -> None:
+        """A receipt in `changes` with a new number begins a call, which `undo` can take back."""
+        number = self.manifest["commits"] + self.written_ahead + 1
+        manifest, point = {**self.manifest, **changes, "commits": number}, None
         manifest["parts"] = {table: self._lasting(table) + parts[table] for table in TABLES}
         is_small = all(entry.get("mergeable") or entry.get("provisional") for table in TABLES for entry in parts[table])
         # Only the newest parts are ever merged, so one that stays puts all before it out of reach.
         if manifest["finished"] or not is_small:
             manifest["parts"] = {table: [marked(each, False) for each in manifest["parts"][table]] for table in TABLES}
-        if checkpoint:
-            manifest["checkpoint"] = _checkpoint_name(manifest["commits"])
-            write_atomically(self.path / manifest["checkpoint"], checkpoint)
-        outdated = self._provisional()
-        self._replace_manifest(manifest)
-        remove(names.staged(self.path, table, name) for table, name in outdated)
+        if "call" in changes and changes["call"]["call"] != self.manifest.get("call", {}).get("call"):
+            point, manifest["calls_bytes"] = self._mark_point(), append_receipt(self.path, self.manifest)
+        for write, name in ((checkpoint, names.checkpoint), (blocks, names.blocks)):
+            if write:
+                write_atomically(self.path / name(number), write)
+        states = self.states.after(number, bool(checkpoint), bool(blocks), point) if checkpoint or blocks else States()
+        mark_out_of_date(self.path)
+        self._replace_manifest(manifest | states.stored())
+        self.written_ahead = 0
+        self._remove_staged()
         self._tidy()
+
+    def undo(self, calls: int, journal: Journal) -> list[Receipt]:
+        """Lines that `live` had not committed go too: with its last stretch, or else as a call of their own."""
+        receipts, states = read_receipts(self.path, self.manifest), self.states
+        position = self.manifest["position"] or 0
+        lines, last_line = journal.files_after(position), position + sum(1 for _ in journal.entries_after(position))
+        lines_alone = bool(lines and states.checkpoints) and not (receipts and receipts[-1].kind == "live")
+        if calls > (most := len(states.points) + lines_alone):
+            reach = f"Only its last {most:,} call{'s' * (most > 1)} can" if most else "None of its calls can"
+            raise InputError(
+                f"{self.path} cannot go back that far. {reach} be undone. "
+                "To start again from the history, give that to calibrate with --overwrite."
+            )
+        manifest, undone, calls = self.manifest, [], calls - lines_alone
+        if calls:
+            manifest, undone = self._manifest_at(states.points[-calls].commit), receipts[-calls:]
+        number = self.manifest["commits"] + 1
+        self._keep_aside(number, manifest, lines, undone)
+        mark_out_of_date(self.path)
+        # With its position past them, the manifest disowns the lines at the moment that it takes effect.
+        self._replace_manifest(manifest | {"commits": number, "position": last_line})
+        journal.drop_through(last_line)
+        self._match_manifest()
+        self._tidy()
+        return undone
+
+    def _mark_point(self) -> Point | None:
+        if not self.manifest["checkpoint"]:
+            return None
+        parts = {table: [each for each in self.manifest["parts"][table] if each.get("provisional")] for table in TABLES}
+        # Settings and inputs stay as they are, so that no file which the run has read is ever written over.
+        earlier = {key: self.manifest[key] for key in _UNDONE_KEYS if key in self.manifest} | {"parts": parts}
+        text = json.dumps(earlier).encode()
+        write_atomically(self.path / names.undo_point(self.manifest["commits"]), lambda file: file.write(text))
+        return Point(self.manifest["commits"], self._provisional())
+
+    def _manifest_at(self, commit: int) -> dict[str, Any]:
+        path = self.path / names.undo_point(commit)
+        try:
+            earlier = json.loads(path.read_bytes())
+            provisional = earlier["parts"]
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            raise InputError(f"{path} is missing or damaged. Restore it from a copy.") from None
+        parts = {
+            table: [*(each for each in self._lasting(table) if names.first_commit(each["file"]) < commit), *listed]
+            for table, listed in provisional.items()
+        }
+        lasting = {key: value for key, value in self.manifest.items() if key not in _UNDONE_KEYS}
+        return lasting | earlier | {"parts": parts} | self.states.at(commit).stored()
+
+    def _keep_aside(
+        self, number: int, manifest: Mapping[str, Any], lines: Sequence[Path], receipts: Sequence[Receipt]
+    ) -> None:
+        """As copies, since nothing may go before the manifest has been replaced."""
+        copies = {path.name: path for path in lines}
+        for table in TABLES:
+            staying = {entry["file"] for entry in manifest["parts"][table]}
+            going = {entry["file"] for entry in self.manifest["parts"][table]} - staying
+            copies |= {f"{table}-{name}": self.path / table / name for name in going}
+        aside = self.path / UNDONE
+        aside.mkdir(exist_ok=True)
+        remove(names.named(aside, f"{number:08}-.+"))  # from an undo that was cut short
+        for name, path in copies.items():
+            with path.open("rb") as source:
+                write_atomically(aside / f"{number:08}-{name}", functools.partial(shutil.copyfileobj, source))
+        text = "".join(f"{json.dumps(asdict(each))}\n" for each in receipts).encode()
+        write_atomically(aside / f"{number:08}-{names.CALLS}", lambda file: file.write(text))
 
     def _lasting(self, table: str) -> list[Entry]:
         return [entry for entry in self.manifest["parts"][table] if not entry.get("provisional")]
@@ -159,8 +259,14 @@ class RunFolder:
     def _compacted(self, table: str, full: int) -> list[Entry]:
         entries = sorted(self._lasting(table), key=lambda entry: entry["file"])
         compacted: list[Entry] = []
-        for _, of_scenario in itertools.groupby(entries, lambda entry: entry["file"].partition("-")[0]):
-            own = list(of_scenario)
+        points = [point.commit for point in self.states.points]
+
+        def stretch(entry: Entry) -> tuple[str, int]:
+            """Parts of a call that may be undone are merged only with each other."""
+            return entry["file"].partition("-")[0], bisect.bisect_right(points, names.first_commit(entry["file"]))
+
+        for _, of_stretch in itertools.groupby(entries, stretch):
+            own = list(of_stretch)
             groups = groups_to_merge(own, full)
             merged = [group[0] if len(group) == 1 else self._merge(table, group) for group in groups]
             kept = own[: len(own) - sum(map(len, groups))]
@@ -192,7 +298,11 @@ class RunFolder:
             remove(self.path / table / name for name in sorted(present.difference(listed), reverse=True))
             for name in (name for name in listed if name not in present and (table, name) not in hidden):
                 move(names.staged(self.path, table, name), self.path / table / name)
-        remove(set(names.staged_parts(self.path)) - {names.staged(self.path, *each) for each in hidden})
+        self._remove_staged(hidden)
+
+    def _remove_staged(self, hidden: Sequence[tuple[str, str]] = ()) -> None:
+        kept = [*hidden, *(each for point in self.states.points for each in point.provisional)]
+        remove(set(names.staged_parts(self.path)) - {names.staged(self.path, *each) for each in kept})
 
     def _make_and_lock(self, lock: filelock.BaseFileLock) -> None:
         """A holder that wrote nothing removes the folder as it leaves, which can fall within these two steps."""
@@ -217,14 +327,14 @@ class RunFolder:
         self.manifest = manifest
 
     def _tidy(self) -> None:
-        checkpoints = names.named(self.path, names.CHECKPOINT_NAME)
-        remove(path for path in checkpoints if path.name != self.manifest["checkpoint"])
-        if self.manifest["finished"]:
+        kept = self.states.files
+        remove(path for path in names.named(self.path, names.STATE_NAME) if path.name not in kept)
+        if self.manifest["finished"] or self.manifest.get("call"):
             _remove_run(self.path / REPLACED, [self.path / REPLACED])
 
 
 def _remove_run(folder: Path, and_folders: Sequence[Path] = ()) -> None:
-    remove(names.run_files(folder), [*(folder / table for table in TABLES), *and_folders])
+    remove(names.run_files(folder), [*(folder / table for table in (*TABLES, UNDONE)), *and_folders])
 
 
 def _move_run(folder: Path, to: Path) -> None:
@@ -232,7 +342,3 @@ def _move_run(folder: Path, to: Path) -> None:
         moved = to / path.relative_to(folder)
         moved.parent.mkdir(parents=True, exist_ok=True)
         move(path, moved)
-
-
-def _checkpoint_name(commits: int) -> str:
-    return f"checkpoint-{commits:08}.npz"

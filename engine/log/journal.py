@@ -53,6 +53,9 @@ class Journal:
     def drop_through(self, serial: int) -> None:
         remove(path for first, path in self._files() if first <= serial)
 
+    def files_after(self, serial: int) -> list[Path]:
+        return [path for first, path in self._files() if first > serial]
+
     def _files(self) -> list[tuple[int, Path]]:
         paths = sorted(self.folder.glob(f"journal-{'[0-9]' * 12}.jsonl"))
         return [(int(path.stem.removeprefix("journal-")), path) for path in paths]

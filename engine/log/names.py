@@ -12,19 +12,39 @@ CALLS = "calls.jsonl"
 LOCK = ".lock"
 UNFINISHED = ".writing-"
 STAGED = ".merged-"
+UNDONE = "undone"  # a folder: the parts, lines and receipts of calls that were undone
 REPLACED = ".replaced"  # a folder: the run that an unfinished one is overwriting
 
 SWEEP_INDEX = "sweep.json"
 CELLS, FORECASTS, FAILURES = "cells", "forecasts", "failures"
 
 PART_NAME = re.compile(r"arrival\d{3}-part\d{8}(-\d{8}|_provisional)?\.parquet")
-CHECKPOINT_NAME = re.compile(r"checkpoint-\d{8}\.npz")
+STATE_NAME = re.compile(r"(checkpoint|blocks)-\d{8}\.npz|undo-\d{8}\.json")
+JOURNAL_NAME = re.compile(r"journal-\d{12}\.jsonl")
 KEYED_NAME = re.compile(r"[a-z0-9_-]+-[0-9a-f]{16}")
 BESIDE_MANIFEST = re.compile(
-    "|".join([*map(re.escape, (MANIFEST, REJECTED)), CHECKPOINT_NAME.pattern, r"journal-\d{12}\.jsonl"])
+    "|".join([*map(re.escape, (MANIFEST, REJECTED, CALLS)), STATE_NAME.pattern, JOURNAL_NAME.pattern])
 )
+UNDONE_NAME = re.compile(rf"\d{{8}}-(({'|'.join(TABLES)})-{PART_NAME.pattern}|{JOURNAL_NAME.pattern}|{CALLS})")
 
 _PAGE_MARK = b"Driftline</title>"
+
+
+def checkpoint(commit: int) -> str:
+    return f"checkpoint-{commit:08}.npz"
+
+
+def blocks(commit: int) -> str:
+    return f"blocks-{commit:08}.npz"
+
+
+def undo_point(commit: int) -> str:
+    return f"undo-{commit:08}.json"
+
+
+def first_commit(part: str) -> int:
+    """How many commits came before a part's first rows."""
+    return int(part.split("-")[1][4:12])
 
 
 def is_run(folder: Path) -> bool:
@@ -63,7 +83,7 @@ def staged_parts(folder: Path) -> list[Path]:
 
 
 def half_written(folder: Path) -> list[Path]:
-    return [path for each in (".", *TABLES) for path in named(folder / each, re.escape(UNFINISHED) + ".+")]
+    return [path for each in (".", UNDONE, *TABLES) for path in named(folder / each, re.escape(UNFINISHED) + ".+")]
 
 
 def run_files(folder: Path) -> list[Path]:
@@ -71,7 +91,7 @@ def run_files(folder: Path) -> list[Path]:
     parts = [path for table in TABLES for path in named(folder / table, PART_NAME)]
     page = [folder / PAGE] * is_own_page(folder / PAGE)
     beside = sorted(named(folder, BESIDE_MANIFEST), key=lambda path: path.name == MANIFEST)
-    return [*parts, *staged_parts(folder), *half_written(folder), *page, *beside]
+    return [*parts, *named(folder / UNDONE, UNDONE_NAME), *staged_parts(folder), *half_written(folder), *page, *beside]
 
 
 def sweep_files(folder: Path, subfolder: str) -> list[Path]:

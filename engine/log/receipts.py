@@ -9,9 +9,11 @@ from typing import Any, Self
 import polars as pl
 
 from driftline.engine.errors import InputError
+from driftline.engine.files import write_from
 from driftline.engine.log.names import CALLS
 
 MOST_NAMES = 20
+_NAMES_SAID = 5
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,35 @@ class Receipt:
         """Of the first calibrator, at the first alpha."""
         return self.scored[0].covered / self.scored[0].n if self.scored and self.scored[0].n else None
 
+    def lines(self) -> list[str]:
+        """In words, without the warnings. What is zero is left unsaid."""
+        forecasts = {"repeated": self.forecasts_repeated, "left out": self.forecasts_left_out}
+        labels = {"revised": self.labels_revised, "repeated": self.labels_repeated, "unmatched": self.labels_unmatched}
+        overdue = f", of which {self.overdue:,} overdue" if self.overdue else ""
+        lines = [
+            f"Call {self.call:,}. Forecasts: {_counted(self.forecasts_new, forecasts)}. "
+            f"Labels: {_counted(self.labels_new, labels)}. Awaiting a label: {self.awaiting:,}{overdue}."
+        ]
+        for what, count, names in (
+            ("New series", self.series_new * (self.call > 1), self.new_series),
+            ("Series that went quiet", self.series_quiet, self.quiet_series),
+            ("Series whose labels are overdue", self.series_unlabelled, self.unlabelled_series),
+        ):
+            if count:
+                more = f" and {count - _NAMES_SAID:,} more" if count > _NAMES_SAID else ""
+                lines.append(f"{what}: {', '.join(names[:_NAMES_SAID])}{more}.")
+        if scored := [each for each in self.scored if each.n]:
+            rates = (
+                f"{each.covered / each.n:.1%} of {each.n:,} ({each.calibrator}, target {100 * (1 - each.alpha):.10g}%)"
+                for each in scored
+            )
+            lines.append(f"Coverage on the new labels: {'; '.join(rates)}.")
+        return lines
+
+
+def _counted(new: int, others: Mapping[str, int]) -> str:
+    return ", ".join([f"{new:,} new", *(f"{count:,} {what}" for what, count in others.items() if count)])
+
 
 def read_receipts(folder: Path, manifest: Mapping[str, Any]) -> list[Receipt]:
     """Oldest first. What lies in the file past the manifest's count of bytes was undone, or never committed."""
@@ -73,6 +104,13 @@ def read_receipts(folder: Path, manifest: Mapping[str, Any]) -> list[Receipt]:
         return [*(Receipt.of(json.loads(line)) for line in lines), Receipt.of(manifest["call"])]
     except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder / CALLS} is missing or damaged. Restore it from a copy.") from error
+
+
+def append_receipt(folder: Path, manifest: Mapping[str, Any]) -> int:
+    """Moves the manifest's receipt to the file, to make way for the next. Returns the new count of bytes."""
+    if not manifest.get("call"):
+        return 0
+    return write_from(folder / CALLS, manifest["calls_bytes"], f"{json.dumps(manifest['call'])}\n".encode())
 
 
 def receipts_frame(receipts: Sequence[Receipt]) -> pl.DataFrame:

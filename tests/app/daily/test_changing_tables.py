@@ -85,7 +85,7 @@ def test_a_new_group_in_a_future_table_does_not_join_the_empty_one(first, later,
 
 
 def test_merged_parts_keep_every_value_of_a_column_that_widened(tmp_path):
-    values = [1, 2, 3, 2.5, 3.5, 4.5, *"abcdef"]
+    values = [1, 2, 3, 2.5, 3.5, 4.5, *"abcdefghijklmnop"]
     for day, value in enumerate(values):
         driftline.calibrate(steps(day * 10, day * 10 + 10, note=pl.lit(value)), out=tmp_path / "run", **SETTINGS)
     assert len(list((tmp_path / "run" / "sets").iterdir())) < len(values)

@@ -11,7 +11,7 @@ from live_rig import Killed, send
 from polars.testing import assert_frame_equal
 
 import driftline
-from driftline.daily import carrying
+from driftline.engine.log import recorder
 from driftline.engine.log.reading import Log
 
 DAYS = 36
@@ -147,7 +147,7 @@ def test_a_call_with_no_run_gives_the_sets_of_a_replay(seed):
 
 @pytest.mark.parametrize("first_day", [0, 25])
 def test_a_crash_at_any_point_loses_nothing(first_day, tmp_path, monkeypatch):
-    monkeypatch.setattr(carrying, "_ROWS_PER_COMMIT", 100)
+    monkeypatch.setattr(recorder, "_FEWEST_ROWS_AHEAD", 100)
     random, out, settings = np.random.default_rng(7), tmp_path / "run", {"calibrator": "aci", "warmup": 3}
     history = History.drawn(random)
     expected = history.replayed(settings).folder
@@ -155,7 +155,7 @@ def test_a_crash_at_any_point_loses_nothing(first_day, tmp_path, monkeypatch):
         driftline.calibrate(history.table(first_day - 1), out=out, **settings)
     table = history.table(DAYS, first_day)
     with crash_images(out, tmp_path, random) as images:
-        result = driftline.calibrate(table, out=out, save=tmp_path / "sets.csv", block_size=16, **settings)
+        result = driftline.calibrate(table, out=out, block_size=16, commit_rows=50, **settings)
     assert len(images) > 10
     for image in images:
         assert_frame_equal(driftline.calibrate(table, out=image, **settings), result)

@@ -1,0 +1,1 @@
+"""The life of a run: open, take, commit, undo, finish."""
