@@ -10,6 +10,7 @@ import numpy as np
 from driftline.engine.agents import State
 from driftline.engine.errors import InputError, suggestion
 from driftline.engine.events import Floats, Observations
+from driftline.engine.schema import Schema
 from driftline.feeds.clocks import common_clock
 from driftline.feeds.prices.reading import read_prices
 from driftline.feeds.prices.returns import return_observations
@@ -25,21 +26,21 @@ SCORES = ("normalized", "absolute")
 
 
 class _Replayed:
-    """Stands in for the GARCH model where an observation's features are its forecast, and whether that was replaced."""
+    """Stands in for the GARCH model, where an observation's features are what it gave."""
 
     def __init__(self, normalized: bool) -> None:
-        self._normalized = normalized
-        self.replaced = 0
+        self.normalized, self.freedoms, self.replaced = normalized, np.empty(0), 0
 
     @staticmethod
-    def observations(returns: Observations, variances: Floats, window: int) -> Observations:
+    def observations(returns: Observations, stored: Floats, window: int) -> Observations:
+        variances, freedoms = stored.T if stored.ndim == 2 else (stored, np.full(len(stored), np.inf))
         is_replaced = np.append(np.zeros(window), were_replaced(variances[window:], returns.features[1:, 0], window))
-        return replace(returns, features=np.column_stack([variances, is_replaced]))
+        return replace(returns, features=np.column_stack([variances, freedoms, is_replaced]))
 
     def predict_block(self, observations: Observations, names: Sequence[str]) -> tuple[Floats, Floats | None]:
-        variances, is_replaced = observations.features.T
+        variances, self.freedoms, is_replaced = observations.features.T
         self.replaced += int(is_replaced.sum())
-        return variances.copy(), variances.copy() if self._normalized else None
+        return variances.copy(), variances.copy() if self.normalized else None
 
     def save(self) -> State:
         return {"replaced": self.replaced}
@@ -49,7 +50,10 @@ class _Replayed:
 
 
 def volatility_job(experiment: Experiment, stored: Sequence[Floats] = ()) -> Job:
-    """`stored` holds forecasts that were computed earlier: for each file, a variance per return."""
+    """`stored` holds forecasts that were computed earlier: for each file, a row for each return.
+
+    A row is a variance and its degrees of freedom. An earlier version stored the variance alone.
+    """
     score = "normalized" if experiment.score == "normalised" else experiment.score
     if score not in SCORES:
         raise InputError(f"Volatility has no score '{score}'. {suggestion(str(score), SCORES)}")
@@ -79,12 +83,14 @@ def volatility_job(experiment: Experiment, stored: Sequence[Floats] = ()) -> Job
     block_size = experiment.block_size or (FORECASTER_BLOCK if is_quick else 64)
     names = distinct_stems(tables)
     subject = "Volatility" if not experiment.returns else "Value at risk" if experiment.side else "Returns"
+    variances = _Replayed(forecaster.normalized) if stored else forecaster
+    has_shape = experiment.distribution == "normal" or all(each.ndim == 2 for each in stored)
     job = Job(
         title=f"{subject} of the S&P 500" if is_demo else titled(subject, names),
         feeds=[
             BlockFeed(table, name, each, block_size) for table, name, each in zip(tables, names, forecasts, strict=True)
         ],
-        clock=clock,
+        schema=Schema(clock, own_bands=has_shape),
         tables=tables,
         notebooks=[each.notes for each in prices],
         reading=[
@@ -94,15 +100,10 @@ def volatility_job(experiment: Experiment, stored: Sequence[Floats] = ()) -> Job
             "Labels: arriving before the next forecast (assumed; if later, add --arrival).",
         ],
         rows=sum(len(each.frame) - 1 for each in prices),
-        block_forecaster=_Replayed(forecaster.normalized) if stored else forecaster,
+        block_forecaster=ReturnBounds(variances, not experiment.returns, experiment.alphas, experiment.side),
         commit_rows=FORECASTER_COMMIT if is_quick else 1024,
     )
-    if experiment.returns:
-        job.block_forecaster = ReturnBounds(
-            job.block_forecaster, forecaster.normalized, experiment.alphas, experiment.side
-        )
-        job.own_bands = forecaster.normalized and experiment.distribution == "normal"
-    elif experiment.side == "lower":
+    if experiment.side == "lower" and not experiment.returns:
         job.notebooks = [*job.notebooks, ["The bound is on the squared return. For value at risk, add --returns."]]
     return job
 

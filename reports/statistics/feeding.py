@@ -6,10 +6,10 @@ All of it is judged by the run's own history, in its own steps, and never by the
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median
-from typing import Any
 
 import polars as pl
 
+from driftline.engine.log.receipts import Receipt
 from driftline.reports.scenario import ScenarioSets, remembered
 from driftline.reports.wording import count, listed
 
@@ -67,7 +67,7 @@ class Feeding:
 
 @remembered
 def feeding(scenario: ScenarioSets) -> Feeding | None:
-    if len(scenario.sources) > 1 or not scenario.sources[0].is_open or not scenario.whole.streams.height:
+    if len(scenario.sources) > 1 or not scenario.sources[0].log.is_open or not scenario.whole.streams.height:
         return None
     loaded, time, wait = scenario.whole.loaded, pl.col("time"), pl.col("wait")
     issued = pl.concat([loaded.forecasts.select("stream", "time", "delay"), loaded.waiting], how="diagonal")
@@ -101,7 +101,7 @@ def feeding(scenario: ScenarioSets) -> Feeding | None:
     overdue = active.filter(wait > pl.col("limit"))
     newest = loaded.forecasts.group_by("stream").agg(labelled=pl.max("time"))
     waiting = loaded.waiting.join(newest, on="stream", how="left").filter(~(time < pl.col("labelled")).fill_null(False))
-    calls = getattr(scenario.sources[0].log, "calls", list)()
+    calls = scenario.sources[0].log.calls()
     unmatched, matched = _unmatched(calls, active.height)
     return Feeding(
         last_fed=calls[-1].at if calls else None,
@@ -117,7 +117,7 @@ def feeding(scenario: ScenarioSets) -> Feeding | None:
     )
 
 
-def _unmatched(calls: Sequence[Any], series: int) -> tuple[int, int]:
+def _unmatched(calls: Sequence[Receipt], series: int) -> tuple[int, int]:
     """Of the latest calls that brought half a usual call's labels: those that matched nothing, if that is a fault."""
     brought = [call for call in calls if call.labels_new or call.labels_unmatched]
     # The first call holds a whole history, so it is no guide to the size of the others.

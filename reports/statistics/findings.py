@@ -28,10 +28,7 @@ def alarms(contest: Contest) -> list[str]:
 def present(contest: Contest) -> list[str]:
     if not contest.feeding:
         return []
-    lately = [
-        f"Lately {row.name} covered {percent(row.lately.coverage, row.alpha)} of {count(row.lately.n, unit(contest))}."
-        for row in contest.best_first()[:1]
-    ]
+    lately = [f"{row.name} covered {_of_the_last(row.lately, contest)}." for row in contest.best_first()[:1]]
     return [contest.feeding.state, *lately, *contest.feeding.notes]
 
 
@@ -100,7 +97,7 @@ def some(parts: Sequence[Part]) -> str:
         return f"the {listed(values)} {_SIZES[kind]}"
     kind = kind.removeprefix("target_") if kind in SEASONS else kind
     if len(parts) == 1:
-        return f"{kind} {values[0]}"
+        return f"{values[0]}s" if kind == "weekday" and values[0].endswith("day") else f"{kind} {values[0]}"
     return f"{len(parts):,} of {parts[0].of:,} {_PLURALS.get(kind, f'values of {kind}')}"
 
 
@@ -120,8 +117,11 @@ def _collapse(row: Standing, contest: Contest) -> str:
     first, *others = by_kind(row.collapses)[0]
     where = "" if first.value is None else f" on {some([first])}"
     also = f", and it collapsed on {some([first, *others])} in all" if others else ""
-    latest = f"{percent(first.coverage, row.alpha)} of the last {count(first.n, unit(contest))}"
-    return f"{row.name} covered only {latest}{where}{also}."
+    return f"{row.name} covered only {_of_the_last(first, contest)}{where}{also}."
+
+
+def _of_the_last(part: Part, contest: Contest) -> str:
+    return f"{percent(part.coverage, contest.alpha)} of the last {count(part.n, unit(contest))}"
 
 
 def _collapses(contest: Contest) -> list[str]:
@@ -142,12 +142,13 @@ def _past_spells(row: Standing) -> list[RedLight]:
 
 
 def _past_red(contest: Contest) -> list[str]:
+    """Of the best candidate that has had a spell."""
     return [
         f"{row.name} has been in the red zone before: at worst {worst.breaches:,} breaches in {worst.window:,} "
         f"sets{_on(worst, contest)}, in a spell that ended at {worst.ended}."
         for row in contest.best_first()
         for worst in _past_spells(row)[:1]
-    ][:MOST_NAMED]
+    ][:1]
 
 
 def _on(light: RedLight, contest: Contest) -> str:
@@ -167,7 +168,8 @@ def _money(contest: Contest) -> list[str]:
 
 
 def _coverage(contest: Contest) -> list[str]:
-    scored, goal = contest.best_first(), target(contest.alpha)
+    scored = [row for row in contest.best_first() if not (row.thin and row.promise == "unclear")]
+    goal = target(contest.alpha)
     if not scored:
         return []
     best, judged = scored[0], scored[0].judged
@@ -237,6 +239,8 @@ def _weighted(contest: Contest) -> list[str]:
     def shares(own: Sequence[Standing]) -> str:
         return listed([f"{row.name} ({percent(row.weighted_coverage, row.alpha)})" for row in own], MOST_NAMED)
 
+    if weight and rows and all(row.weighted_coverage is None for row in rows):
+        return [f"Nothing is weighted: no labelled set here has a {weight} above zero."]
     if short := [row for row in rows if row.short_weighted]:
         return [f"The weighted promise fails: weighted by {weight}, the coverage of {shares(short)} falls short."]
     best = [row for row in rows[:1] if row.weighted_coverage is not None]

@@ -34,7 +34,7 @@ def collapsed_from(alpha: float) -> float:
 def lately(scenario: ScenarioSets, lane: int) -> pl.DataFrame:
     """For each model, the coverage of the latest labels."""
     table, ends, lengths, total, _ = _in_order_of_arrival(scenario, lane, OVERALL)
-    n = np.minimum(lengths, max(LATELY, scenario.streams.height // max(1, len(scenario.models))))
+    n = np.minimum(lengths, _latest(scenario))
     return table.with_columns(n=n, coverage=1 - (total[ends] - total[ends - n]) / n)
 
 
@@ -50,6 +50,10 @@ def collapses(scenario: ScenarioSets, lane: int) -> pl.DataFrame:
     return table.sort(pl.col("kind") != OVERALL, "coverage", maintain_order=True)
 
 
+def _latest(scenario: ScenarioSets) -> int:
+    return max(LATELY, scenario.streams.height // max(1, len(scenario.models)))
+
+
 def _collapsed(scenario: ScenarioSets, lane: int, kind: str, level: float) -> pl.DataFrame:
     """Each over the window that shows it best."""
     table, ends, lengths, total, arrived = _in_order_of_arrival(scenario, lane, kind)
@@ -58,7 +62,8 @@ def _collapsed(scenario: ScenarioSets, lane: int, kind: str, level: float) -> pl
     least, n, misses = np.full(len(ends), level), np.zeros(len(ends), np.int64), np.zeros(len(ends))
     for window in windows:
         long = np.flatnonzero(lengths >= window * (1 + FEWEST_BLOCKS))
-        end, half = ends[long], window // 2
+        # It must last still: the window's later labels must show it too.
+        end, half = ends[long], min(window // 2, _latest(scenario))
         rate, later = ((total[end] - total[end - each]) / each for each in (window, half))
         # A part whose labels ended long ago says nothing of the present.
         is_current = arrived.max() - arrived[end - 1] <= arrived[end - 1] - arrived[end - window]

@@ -16,14 +16,16 @@ MODELS: dict[str, dict[str, Any]] = {
 _SLACK = 5.0  # of log-likelihood: the backcast, and the bound on t's degrees of freedom, cost a little
 
 
-def fit_arch(returns: Floats, window: int, model: str, distribution: Any) -> tuple[Floats, Floats]:
-    """The variance and log-likelihood from each run of `window` returns.
+def fit_arch(returns: Floats, window: int, model: str, distribution: Any) -> tuple[Floats, Floats, Floats]:
+    """The variance, log-likelihood and degrees of freedom from each run of `window` returns.
 
-    A window that is flat has a NaN variance, and one whose fit failed an infinite one.
+    A window that is flat has a NaN variance, and one whose fit failed an infinite one. Normal errors, and a failed
+    fit's, have infinite degrees of freedom.
     """
     from arch import arch_model
 
     variances, logliks = np.full((2, len(returns) - window + 1), np.nan)
+    freedoms = np.full(len(variances), math.inf)
     for day, recent in enumerate(np.lib.stride_tricks.sliding_window_view(returns, window)):
         spread = math.hypot(*recent) / math.sqrt(window)
         if spread == 0:
@@ -40,4 +42,6 @@ def fit_arch(returns: Floats, window: int, model: str, distribution: Any) -> tup
         constant = -window * (0.5 + 0.5 * math.log(2 * math.pi) + math.log(spread))
         has_converged = not fit.convergence_flag and logliks[day] > constant - _SLACK and variance > 0
         variances[day] = variance * unit * unit if has_converged else math.inf
-    return variances, logliks
+        if has_converged:
+            freedoms[day] = fit.params.get("nu", math.inf)
+    return variances, logliks, freedoms

@@ -58,6 +58,7 @@ class RollingGarch:
         self.backend = backend
         self.model = model
         self.distribution = distribution
+        self.freedoms = np.empty(0)  # of Student's t, for each forecast of the last block
         self._series: dict[str, _Series] = {}
 
     @property
@@ -82,9 +83,9 @@ class RollingGarch:
         else:
             fits = list(map(self._advance, group_names, returns))
 
-        variances = np.full(len(latest), np.nan)
-        for rows, (forecasts, _) in zip(groups, fits, strict=True):
-            variances[rows] = forecasts
+        variances, self.freedoms = np.full(len(latest), np.nan), np.full(len(latest), np.inf)
+        for rows, (forecasts, _, freedoms) in zip(groups, fits, strict=True):
+            variances[rows], self.freedoms[rows] = forecasts, freedoms
         return variances, variances.copy() if self.normalized else None
 
     def save(self) -> State:
@@ -101,31 +102,31 @@ class RollingGarch:
             returns, peaks = np.array(saved["returns"]), np.array(saved["peaks"])
             self._series[name] = _Series(returns, peaks, saved["fits"], saved.get("replaced", 0))
 
-    def _advance(self, name: str, new_returns: Floats) -> tuple[Floats, Floats]:
-        """The variance and log-likelihood after each new return."""
+    def _advance(self, name: str, new_returns: Floats) -> tuple[Floats, Floats, Floats]:
+        """The variance, log-likelihood and degrees of freedom after each new return."""
         if not np.isfinite(new_returns).all():
             raise InputError(f"A return of '{name}' is not finite. Check its prices for zeros.")
         series = self._series.setdefault(name, _Series())
         returns = np.concatenate([series.returns, new_returns])
         series.returns = returns[1 - self.fit_window :].copy()
         variances, logliks = np.full((2, len(new_returns)), np.nan)
-        days = len(returns) - self.fit_window + 1
+        days, freedoms = len(returns) - self.fit_window + 1, np.full(len(new_returns), np.inf)
         if days > 0:
             if self.backend == "native":
-                fitted = fit_native(returns, self.fit_window, series.peaks, series.fits)
+                variances[-days:], logliks[-days:] = fit_native(returns, self.fit_window, series.peaks, series.fits)
             else:
                 fitted = fit_arch(returns, self.fit_window, self.model, self.distribution)
-            variances[-days:], logliks[-days:] = fitted
+                variances[-days:], logliks[-days:], freedoms[-days:] = fitted
             series.fits += days
             if replaced := replace_absurd(variances[-days:], returns, self.fit_window):
                 series.replaced += replaced
                 failed = f"failed or was absurd on some days of '{name}'. A moving average stands in, and is counted."
                 say_once(self.model, f"failed {name}", failed)
-            if np.isnan(fitted[0]).any():
+            if np.isnan(variances[-days:]).any():
                 flat = f"makes no forecast for '{name}' where its last {self.fit_window} returns are all zero."
                 say_once("garch", f"flat {name}", flat)
         # The square of an extreme return can leave the range of floats.
-        return variances.clip(np.finfo(float).tiny, np.finfo(float).max), logliks
+        return variances.clip(np.finfo(float).tiny, np.finfo(float).max), logliks, freedoms
 
 
 def rolling_fits(
@@ -141,4 +142,4 @@ def rolling_fits(
     full window are NaN.
     """
     forecaster = RollingGarch(fit_window, backend=backend, model=model, distribution=distribution)
-    return forecaster._advance("the series", np.asarray(returns, dtype=np.float64))
+    return forecaster._advance("the series", np.asarray(returns, dtype=np.float64))[:2]
