@@ -23,14 +23,15 @@ def half_width(coverage):
     return NormalDist().inv_cdf((1 + coverage) / 2)
 
 
-def log_of(folder, errors, widths=None, horizons=(1,), **options):
-    """`errors` are [step, series] or [step, series, horizon]. Each calibrator's half-widths broadcast to them."""
+def log_of(folder, errors, widths=None, horizons=(1,), forecast=0.0, columns=None, **options):
+    """`errors` are [step, series] or [step, series, horizon]. Half-widths and other columns broadcast to them."""
     errors = np.asarray(errors, float)
     steps, grid = len(errors), errors.reshape(len(errors), -1, len(horizons)).shape
     step, series, lead = (each.ravel() for each in np.indices(grid))
     widths, horizon, ids = widths or {"fixed": EXACT}, np.array(horizons)[lead], np.arange(errors.size)
     half = np.column_stack([np.broadcast_to(each, errors.shape).ravel() for each in widths.values()]).astype(float)
     rows, which = np.nonzero(~np.isnan(half))
+    forecast = np.broadcast_to(forecast, errors.shape).ravel()
     sets = {
         "forecast_id": rows,
         "series": ("s" + pl.Series(series[rows]).cast(pl.String)),
@@ -38,10 +39,17 @@ def log_of(folder, errors, widths=None, horizons=(1,), **options):
         "time": step[rows],
         "calibrator": pl.Series(list(widths)).gather(which),
         "alpha": np.full(len(rows), options.pop("alpha", 0.1)),
-        "lower": -half[rows, which],
-        "upper": half[rows, which],
+        "forecast": forecast[rows],
+        "lower": forecast[rows] - half[rows, which],
+        "upper": forecast[rows] + half[rows, which],
+        **{name: np.broadcast_to(each, errors.shape).ravel()[rows] for name, each in (columns or {}).items()},
     }
-    labels = {"forecast_id": ids, "label": errors.ravel(), "delay": np.minimum(horizon - 1, steps - 1 - step)}
+    labels = {
+        "forecast_id": ids,
+        "label": forecast + errors.ravel(),
+        "delay": np.minimum(horizon - 1, steps - 1 - step),
+    }
+    labels = pl.DataFrame(labels)[np.argsort(step + horizon, kind="stable")].drop_nans()
     return write_log(folder, sets, labels, **options)
 
 
@@ -118,6 +126,19 @@ def names_a_part(report):
 
 def fails_last_50(report):
     return not report.check(last=50)
+
+
+def collapses(report):
+    return "collapse" in report.check().failures["test"]
+
+
+def fails_under_any_window(report):
+    return not any(report.check(**window) for window in ({}, {"last": 1}, {"last": 1000}, {"since": 10**6}))
+
+
+def names_the_weak_part(report):
+    kind = report._analysis.sources[0].log.manifest["title"]
+    return kind in [part.kind for part in first(report).weak_parts] and "falls short on" in report.verdict()
 
 
 @dataclass(frozen=True)
@@ -209,6 +230,82 @@ def broken_at_the_end(random):
     return {"errors": errors}
 
 
+def sliced(weak, errors=independent):
+    """5,000 labels that can be cut in every way. If `weak`, a fifth of them, cut in one way, is covered 80%."""
+
+    def build(random):
+        steps, series = any_of((50, 100), (100, 50), (250, 20))(random)
+        size, level = np.exp(random.standard_normal(series)), random.random((steps, series))
+        day, region = np.busday_offset("2024-01-01", np.arange(steps))[:, None], random.permutation(series) % 5
+        fifths = {
+            "series_size": size > np.quantile(size, 0.8),
+            "forecast_size": level > 0.8,
+            "target_weekday": np.arange(steps)[:, None] % 5 == 0,
+            "region": region == 0,
+        }
+        kind = any_of(*fifths)(random)
+        spread = size * np.where(fifths[kind] & weak, EXACT / half_width(0.8), 1)
+        return {
+            "errors": spread * errors(random, steps, series),
+            "widths": {"fixed": size * EXACT},
+            "forecast": size * (10 + level),
+            "columns": {"time": day, "region": region, "promoted": random.random((steps, series)) < 0.3},
+            "title": kind,
+        }
+
+    return build
+
+
+def shared_shocks(random, steps, series):
+    return correlated(random, steps, series, 0.3, any_of(independent, persistent)(random))
+
+
+def collapsing(random):
+    series = any_of(1, 1, 5, 20, 100)(random)
+    errors = independent(random, any_of(2000, 5000, 20_000)(random) // series, series)
+    errors[-100 // series :] *= EXACT / half_width(0.5)
+    return {"errors": errors}
+
+
+def one_series_collapses(random):
+    errors = independent(random, 400, 20)
+    errors[-14:, 7] += 10
+    return {"errors": errors}
+
+
+def any_sound_run(random):
+    steps = any_of(200, 1000, 3000)(random)
+    runs = (
+        run_of(independent, [steps]),
+        run_of(overlapping, [steps]),
+        run_of(persistent, [steps]),
+        run_of(independent, [steps // 5], series=20),
+        run_of(shared_shocks, [steps // 5], series=20),
+        run_of(correlated, [steps // 5]),
+        by_horizon,
+    )
+    return any_of(*runs)(random)(random)
+
+
+def weighed(coverage):
+    """Weights have a heavy tail. The series that hold the heaviest half are covered as given."""
+
+    def build(random):
+        weight = np.exp(1.5 * random.standard_normal(50))
+        heavy = weight >= np.sort(weight)[np.searchsorted(np.cumsum(np.sort(weight)), weight.sum() / 2)]
+        errors = independent(random, 200, 50) * np.where(heavy, EXACT / half_width(coverage), 1)
+        return {"errors": errors, "columns": {"price": weight}, "settings": {"weight": "price"}}
+
+    return build
+
+
+def sound_paths(random):
+    errors = independent(random, 200, 5 * 4).reshape(200, 5, 4)
+    return {"errors": errors, "widths": {"fixed": half_width(0.9**0.25)}, "horizons": range(1, 5), "settings": JOINT}
+
+
+JOINT = {"joint": True}
+COLLAPSE, WEIGHTED = "it is said to have collapsed", "The weighted promise fails"
 SHORT, ALL = (50, 100, 200, 300), (50, 100, 300, 1000)
 HELD, MISSED, HOLDS, WINNER = "`held`", "`missed`", "the interval holds 90%", "a winner is named"
 STRAYS, PART = "it is said to swing", "some part is named"
@@ -240,4 +337,14 @@ CASES = [
     Case("12 horizons all cover 90%", PART, by_horizon, names_a_part, 0.05),
     Case("40 straight misses after 3,000 sets", "`--last 50` fails", broken_at_the_end, fails_last_50, at_least=0.99),
     Case("90%, independent, 3,000 sets", "`--last 50` fails", run_of(independent, [3000]), fails_last_50, 0.05),
+    Case("a fifth of 5,000 labels covers 80%", "it is named", sliced(True), names_the_weak_part, at_least=0.95),
+    Case("5,000 labels, cut in six ways, all cover 90%", PART, sliced(False), names_a_part, 0.05),
+    Case("the same, with shared and lasting shocks", PART, sliced(False, shared_shocks), names_a_part, 0.05),
+    Case("the last 100 labels cover 50%", "`check` fails, any window", collapsing, fails_under_any_window, None, 0.99),
+    Case("one series of 20 misses its last 14", COLLAPSE, one_series_collapses, collapses, at_least=0.99),
+    Case("90%, of seven kinds of dependence", COLLAPSE, any_sound_run, collapses, 0.01),
+    Case("90%, wandering volatility, 1,000 or 3,000 steps", COLLAPSE, run_of(volatile, [1000, 3000]), collapses),
+    Case("90%, heavy weights", "the weighted promise fails", weighed(0.9), says(WEIGHTED), 0.02),
+    Case("half of the weight covers 80%", "the weighted promise fails", weighed(0.8), says(WEIGHTED), at_least=0.9),
+    Case("90% of 1,000 whole paths", MISSED, sound_paths, promise("missed"), 0.02),
 ]
