@@ -11,6 +11,11 @@ from numpy.typing import ArrayLike
 
 from driftline.engine.events import Floats, Ints
 
+GRIDS = {
+    "deciles": [tenth / 10 for tenth in range(1, 10)],
+    "hub": [0.01, 0.025, *(twentieth / 20 for twentieth in range(1, 20)), 0.975, 0.99],
+}
+
 _SAME_LEVEL = 1e-9
 
 

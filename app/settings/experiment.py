@@ -34,6 +34,8 @@ class Experiment(JobSettings):
         for name, setting in _SETTINGS.items():
             setattr(experiment, name, setting.checked(given[name]) if name in given else copy.copy(setting.default))
         experiment._check_job()
+        if "alphas" not in given:
+            experiment._fit_alpha_to_quantiles()
         experiment._resolve_cost("alphas" in given)
         experiment._resolve_databases()
         experiment._resolve()
@@ -87,6 +89,12 @@ class Experiment(JobSettings):
                 raise InputError(f"'{name}' does not apply to the job '{self.job}', only to: {jobs}.")
         if self.job in ("replay", "volatility") and not self.data:
             raise InputError(f"The job '{self.job}' needs data: a file, a frame, or a list of them.")
+
+    def _fit_alpha_to_quantiles(self) -> None:
+        """A grid that stops short of the usual band, as deciles do, gets its own widest, which `raw` then has too."""
+        tail = min((level for level in self.quantiles if round(1 - level, 12) in self.quantiles), default=0.5)
+        if self.alphas[0] < (alpha := tail * (1 if self.side else 2)) <= 0.5 > tail:
+            self.alphas = [alpha]
 
     def _resolve_cost(self, has_alphas: bool) -> None:
         """The bound that costs least is the quantile at under / (under + over)."""

@@ -11,10 +11,6 @@ from driftline.settings.declaring import as_list
 
 QUANTILE_RULES = ("conformal", "empirical")
 MOST_QUANTILES = 199
-GRIDS = {
-    "deciles": [tenth / 10 for tenth in range(1, 10)],
-    "hub": [0.01, 0.025, *(twentieth / 20 for twentieth in range(1, 20)), 0.975, 0.99],
-}
 
 
 def sources(value: Any) -> list[Any]:
@@ -60,6 +56,8 @@ def quantile_rule(value: Any) -> str:
 
 
 def quantile_levels(value: Any) -> list[float]:
+    from driftline.engine.quantiles import GRIDS
+
     levels: set[float] = set()
     for each in (part for item in as_list(value) for part in (item.split(",") if isinstance(item, str) else [item])):
         word = str(each).strip().lower()
