@@ -8,6 +8,7 @@ from driftline.version import __version__ as __version__
 if TYPE_CHECKING:
     from driftline.checks import check_calibrator as check_calibrator
     from driftline.daily.calibrating import calibrate as calibrate
+    from driftline.daily.undoing import undo as undo
     from driftline.engine.agents import Prediction as Prediction
     from driftline.engine.calibration.python_agents import ScoreWindow as ScoreWindow
     from driftline.engine.errors import InputError as InputError
@@ -30,6 +31,7 @@ _HOMES = {
     "run": "runs",
     "arun": "runs",
     "calibrate": "daily.calibrating",
+    "undo": "daily.undoing",
     "sweep": "sweeps.starting",
     "open_run": "runs",
     "Run": "runs",

@@ -9,6 +9,7 @@ import polars as pl
 
 from driftline.engine.errors import InputError
 from driftline.engine.log.reading import Log
+from driftline.engine.log.receipts import receipts_frame
 from driftline.reports.report import Report
 from driftline.reports.span import Time
 from driftline.running.hosting import temporary_folder, to_completion
@@ -43,8 +44,6 @@ class Run(Report):
 
     def calls(self) -> pl.DataFrame:
         """A row for each call to an open run, oldest first: its receipt, as docs/daily.md lists it."""
-        from driftline.engine.log.receipts import receipts_frame
-
         return receipts_frame(self._log.calls())
 
 

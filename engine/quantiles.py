@@ -16,7 +16,14 @@ GRIDS = {
     "hub": [0.01, 0.025, *(twentieth / 20 for twentieth in range(1, 20)), 0.975, 0.99],
 }
 
+CHANCE = "calibrated_chance"  # its column, in the log and in results
+
 _SAME_LEVEL = 1e-9
+
+
+def quantile_column(level: float) -> str:
+    """In the log."""
+    return f"calibrated_quantile_{level!r}"
 
 
 def at_levels(levels: Sequence[float], values: Floats, wanted: ArrayLike) -> Floats:

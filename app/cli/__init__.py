@@ -9,7 +9,18 @@ from typing import Annotated
 
 import typer
 
-from driftline.cli.commands import calibrating, catalogs, exporting, reading, replaying, running, serving, sweeping
+from driftline.cli.commands import (
+    calibrating,
+    catalogs,
+    checking,
+    daily,
+    exporting,
+    reading,
+    replaying,
+    running,
+    serving,
+    sweeping,
+)
 from driftline.cli.help_layout import Command, Program
 from driftline.cli.messages import say
 from driftline.engine.errors import InputError
@@ -25,7 +36,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for module in (replaying, calibrating, reading, exporting, serving, running, sweeping, catalogs):
+for module in (replaying, calibrating, reading, checking, daily, exporting, serving, running, sweeping, catalogs):
     for command in module.COMMANDS:
         app.command(cls=Command)(command)
 

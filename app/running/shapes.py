@@ -8,8 +8,8 @@ from typing import Any
 from driftline.engine.agents import Score
 from driftline.engine.calibration.calibrators import Calibrators
 from driftline.engine.calibration.class_sets import ClassCalibrators
+from driftline.engine.calibration.distribution import Distribution, DistributionCalibrators
 from driftline.engine.calibration.lanes import ChosenRule
-from driftline.engine.calibration.set_rule import SetRule
 from driftline.engine.calibration.setup import Setup
 from driftline.engine.errors import InputError, suggestion
 from driftline.engine.ordering.sharing import CALENDAR_GROUPS, Sharing
@@ -21,9 +21,11 @@ from driftline.strategies.class_scores import class_score, is_class_score
 
 
 def setup_for(experiment: Experiment, job: Job, forecaster: Any = None) -> Setup:
-    if experiment.side and job.side and experiment.side != job.side:
-        raise InputError(f"The forecasts are {job.side} bounds, so --side cannot be {experiment.side}. Leave it out.")
-    has_own_score = not (job.block_forecaster or job.classes or experiment.score in (None, "absolute"))
+    if experiment.side and job.schema.side and experiment.side != job.schema.side:
+        raise InputError(
+            f"The forecasts are {job.schema.side} bounds, so --side cannot be {experiment.side}. Leave it out."
+        )
+    has_own_score = not (job.block_forecaster or job.schema.classes or experiment.score in (None, "absolute"))
     setup = Setup(
         alphas=tuple(experiment.alphas),
         window=experiment.window,
@@ -32,13 +34,13 @@ def setup_for(experiment: Experiment, job: Job, forecaster: Any = None) -> Setup
         conformal=experiment.quantile == "conformal",
         two_sided=experiment.two_sided,
         pool=experiment.pool,
-        bands=job.bands or bool(getattr(forecaster, "bands", False)),
+        bands=job.schema.has_bands or bool(getattr(forecaster, "bands", False)),
         supplied_scores=bool(getattr(forecaster, "supplies_scores", False)),
         learn_revisions=experiment.learn_from == "latest",
         custom_score=has_own_score,
-        own_bands=job.own_bands,
-        side=experiment.side or job.side,
-        classes=job.classes is not None,
+        own_bands=job.schema.own_bands,
+        side=experiment.side or job.schema.side,
+        classes=job.schema.classes is not None,
         floor=experiment.floor if isinstance(experiment.floor, float) else -math.inf,
         ceiling=experiment.ceiling if isinstance(experiment.ceiling, float) else math.inf,
         integer=experiment.integer,
@@ -51,34 +53,57 @@ def calibrators_for(
     experiment: Experiment, job: Job, setup: Setup, chosen_rules: Sequence[ChosenRule]
 ) -> Callable[[], Calibrators]:
     """Makes those of one arrival scenario."""
-    if job.classes:
+    if job.schema.classes:
         score = class_score(experiment.score)
-        return functools.partial(ClassCalibrators, chosen_rules, setup, score, len(job.classes), experiment.per_class)
+        return functools.partial(
+            ClassCalibrators, chosen_rules, setup, score, len(job.schema.classes), experiment.per_class
+        )
+    if wanted := distribution_for(experiment):
+        catalog.chosen_rules(experiment.calibrators, wanted.grid_setup(setup))  # refuses those that give no one bound
+        return functools.partial(DistributionCalibrators, chosen_rules, setup, wanted, job.schema.levels)
     return functools.partial(Calibrators, chosen_rules, setup, _score(experiment.score) if setup.custom_score else None)
+
+
+def distribution_for(experiment: Experiment) -> Distribution | None:
+    costs = None
+    if experiment.cost and any(isinstance(each, str) for each in experiment.cost.values()):
+        costs = experiment.cost["under"], experiment.cost["over"]
+    wanted = Distribution(tuple(experiment.quantiles), experiment.chance_above, costs)
+    return wanted if wanted.tracked else None
 
 
 def sharing_for(experiment: Experiment, job: Job, chosen_rules: Sequence[ChosenRule]) -> Sharing:
     groups = list(dict.fromkeys(experiment.groups))
-    from_calendar = [name for name in groups if name not in job.carried]
+    from_calendar = [name for name in groups if name not in job.schema.carried]
     for name in from_calendar:
         if name not in CALENDAR_GROUPS:
-            known = [*job.carried, *CALENDAR_GROUPS]
+            known = [*job.schema.carried, *CALENDAR_GROUPS]
             raise InputError(f"There is no column '{name}' to --group by. {suggestion(name, known)}")
-        if not job.clock.is_calendar or (name == "hour" and job.clock.scale == "date"):
+        if not job.schema.clock.is_calendar or (name == "hour" and job.schema.clock.scale == "date"):
             needed = "times of day" if name == "hour" else "dates"
             raise InputError(f"--group {name} needs {needed}, and this data has none. Name their column with --time.")
     return Sharing(
-        job.clock,
+        job.schema.clock,
         pool=experiment.pool,
         groups=groups,
         calendar_groups=from_calendar,
-        model_column=job.model_column,
-        has_set_rules=any(isinstance(chosen.rule, SetRule) for chosen in chosen_rules),
+        model_column=job.schema.model_column,
+        has_set_rules=any(chosen.rule.sees_panels for chosen in chosen_rules),
     )
 
 
 def _check(setup: Setup, experiment: Experiment) -> None:
+    wanted = distribution_for(experiment)
     problems = {
+        "Classes have no order, so they take no --quantiles, --chance-above or --cost.": (
+            setup.classes and (wanted or experiment.cost)
+        ),
+        "Quantiles and chances are read from signed errors, which a score or scores of your own do not give.": (
+            wanted and (setup.custom_score or setup.supplied_scores)
+        ),
+        "A total has no row to take --chance-above or --cost from. Give those as numbers.": (
+            experiment.total and wanted and (wanted.costs or isinstance(wanted.chance_above, str))
+        ),
         "A score of your own sets both bounds from a point, so it takes no band, scale, --side or --two-sided.": (
             setup.custom_score and (setup.bands or setup.by_tail or experiment.scale)
         ),
@@ -89,7 +114,8 @@ def _check(setup: Setup, experiment: Experiment) -> None:
             experiment.per_class and not setup.classes
         ),
         "A set of classes has no ends, so it takes no --side, --two-sided, --floor, --ceiling, --integer or --scale.": (
-            setup.classes and (setup.by_tail or setup.has_limits or experiment.scale)
+            setup.classes
+            and (setup.by_tail or setup.has_limits or experiment.floor or experiment.ceiling or experiment.scale)
         ),
         "A revision can move a label to another class, so --per-class cannot --learn-from latest.": (
             experiment.per_class and setup.learn_revisions

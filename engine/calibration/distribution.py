@@ -59,6 +59,7 @@ class DistributionCalibrators(Calibrators):
         super().__init__(chosen_rules, setup)
         self._grid = Calibrators(chosen_rules, wanted.grid_setup(setup))
         self._wanted, self._model_levels, self._rules = wanted, model_levels, len(chosen_rules)
+        self._learns = np.array([not getattr(chosen.rule, "shows_own_band", False) for chosen in chosen_rules])
         self._shown = np.searchsorted(wanted.tracked, wanted.levels)
         self.columns += self._rules * wanted.width
 
@@ -72,6 +73,7 @@ class DistributionCalibrators(Calibrators):
         if wanted.costs:
             self._set_cheapest(sets, grid, numbered)
         own = [self._trimmed(grid[..., self._shown], numbered)]
+        own[0][np.isnan(own[0]).any(axis=2) & self._learns] = np.nan  # A grid waits for its rarest level.
         if wanted.chance_above is not None:
             own.append(self._chances(grid, numbered)[..., None])
         upper = np.concatenate(own, axis=2).reshape(len(numbered), self._rules * wanted.width)

@@ -11,9 +11,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from driftline.engine.calibration.calibrators import is_empty
+from driftline.engine.calibration.distribution import Distribution
 from driftline.engine.classes import Classes
+from driftline.engine.events import Floats
 from driftline.engine.ordering.clock import Clock
 from driftline.engine.pipeline import Outcome
+from driftline.engine.quantiles import CHANCE, quantile_column
 
 ADDED = ("added_lower", "added_upper")  # of a total: its parts' bounds, added up
 
@@ -29,6 +32,7 @@ class Tables:
     calibrators: Sequence[str]
     alphas: Sequence[float]
     classes: Classes | None = None
+    distribution: Distribution | None = None
 
     def sets(self, outcomes: Sequence[Outcome], arrival: str, names: Sequence[str]) -> pa.Table | None:
         if outcomes and outcomes[0].kinds:
@@ -80,6 +84,9 @@ class Tables:
                 table[name] = _with_nulls(ends, np.isnan(ends))
         if carried := [outcome.carried for outcome in outcomes if outcome.carried is not None]:
             table |= {each.name: each.to_arrow() for each in pl.concat(carried, how="vertical_relaxed")[rows]}
+        if self.distribution:
+            upper = np.concatenate([outcome.answers.upper for outcome in outcomes])
+            table |= self._distribution_columns(self.distribution, upper, cells)
         return _table(table)
 
     def labels(self, outcomes: Sequence[Outcome], arrival: str) -> pa.Table | None:
@@ -106,6 +113,17 @@ class Tables:
             codes, places = np.unique(matched["value"][~is_missing], return_inverse=True)
             table = table.append_column("class", _coded(places, [*map(self.classes.name, codes)]))
         return table
+
+    def _distribution_columns(self, wanted: Distribution, upper: Floats, cells: Any) -> dict[str, pa.Array]:
+        """On the sets of the largest alpha alone, so that each is logged once."""
+        quantiles, chances = wanted.answers(upper, len(self.calibrators))
+        named = {quantile_column(level): quantiles[..., place] for place, level in enumerate(wanted.levels)}
+        columns = {}
+        for name, values in (named if chances is None else named | {CHANCE: chances}).items():
+            spread = np.full((*values.shape, len(self.alphas)), np.nan)
+            spread[..., -1] = values
+            columns[name] = _with_nulls(own := spread.ravel()[cells], np.isnan(own))
+        return columns
 
 
 def write_part(table: pa.Table, file: IO[bytes]) -> None:

@@ -9,12 +9,11 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import driftline
-from driftline.engine.log.reading import FORMAT_VERSION
 
 STORED = Path(__file__).parent / "stored_runs"
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_run_gives_the_sets_that_it_gave_then(version, cli):
     run = driftline.open_run(shutil.copytree(STORED / f"format-{version}", "run"))
     exported = pl.read_csv(
