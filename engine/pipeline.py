@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Protocol
 
 import numpy as np
 import polars as pl
@@ -14,7 +14,27 @@ from driftline.engine.events import Events, Floats, ForecastRows, Forecasts, Int
 from driftline.engine.forecasting import Forecasting
 from driftline.engine.numbered import END, Arrivals, Matched, Numbered
 from driftline.engine.ordering.numbering import Numbering
-from driftline.engine.ordering.validation import check_limits
+from driftline.engine.paths import Paths
+
+
+@dataclass(frozen=True)
+class Passage:
+    """How a block went through a scenario, for the streams that are derived from it."""
+
+    order: Ints
+    matched: Matched  # the labels that set out, some of which have yet to arrive
+    memory: int  # for how many labels more one can be revised by a later block
+    takes_lines: bool
+    is_last: bool
+
+
+class Derived(Stateful, Protocol):
+    """Streams that are made from a scenario's own."""
+
+    @property
+    def tallies(self) -> dict[str, dict[str, int]]: ...
+
+    def derive(self, outcome: "Outcome", passage: Passage) -> list["Outcome"]: ...
 
 
 @dataclass
@@ -25,6 +45,8 @@ class Scenario:
     arrivals: Arrivals
     calibrators: Calibrators
     forecasting: Forecasting | None = None
+    paths: Paths | None = None
+    totals: Derived | None = None
     swapped: int = 0
 
 
@@ -55,7 +77,7 @@ class Pipeline:
         classes: Classes | None = None,
     ) -> None:
         self.numbering, self.scenarios, self._forecaster = numbering, scenarios, forecaster
-        self._classes, self._setup = classes, scenarios[0].calibrators.layout.setup
+        self._classes = classes
         self._without_forecast = 0
         self.takes_lines = False  # while true, more forecasts of a block's last instant may follow
 
@@ -69,8 +91,6 @@ class Pipeline:
     def process(self, events: Events, until: int | Ints | None = None) -> list[Outcome]:
         """`until` is how far time has got, if not to the last of these events."""
         until = events.last_time if until is None else until
-        if self._setup.has_limits:
-            self._check_limits(events)
         if isinstance(events.forecasts, Observations) and isinstance(self._forecaster, BlockForecaster):
             events = replace(events, forecasts=self._forecast_block(self._forecaster, events.forecasts))
         forecasts, numbered, matched = self.numbering.enter(events)
@@ -97,8 +117,15 @@ class Pipeline:
                 if (bands := getattr(made, name)) is not None and (is_swapped := bands[..., 0] > bands[..., 1]).any():
                     scenario.swapped += int(is_swapped.any(axis=1).sum())
                     made = replace(made, **{name: np.sort(bands)})
-            answers = scenario.calibrators.consume(made, arrived, order)
-            outcomes.append(Outcome(made, forecasts.carried if forecasts else None, arrived, answers))
+            if scenario.paths:
+                answers = scenario.paths.consume(scenario.calibrators, made, arrived, order)
+            else:
+                answers = scenario.calibrators.consume(made, arrived, order)
+            outcomes.append(outcome := Outcome(made, forecasts.carried if forecasts else None, arrived, answers))
+            if scenario.totals:
+                memory = self.numbering.matcher.memory if self.numbering.matcher else 0
+                passage = Passage(order, matched, memory, self.takes_lines, isinstance(until, int) and until == END)
+                outcome.kinds = scenario.totals.derive(outcome, passage)
         return outcomes
 
     def counts(self) -> dict[str, dict[str, int]]:
@@ -109,9 +136,9 @@ class Pipeline:
             counts["no_forecast"] += self._without_forecast
             if replaced := getattr(scenario.forecasting or self._forecaster, "replaced", 0):
                 counts["replaced"] = replaced
-            counts["unresolved"] = counts["issued"] - counts["labelled"] - counts["missing"]
-            rows_read = sum(counts[name] for name in ("no_forecast", "hindsight", "warm_up", "issued"))
-            accounts[scenario.name] = {"rows_read": rows_read} | counts
+            accounts[scenario.name] = _balanced(counts)
+            for spec, tallies in scenario.totals.tallies.items() if scenario.totals else ():
+                accounts[scenario.name] |= {f"{spec}: {name}": count for name, count in _balanced(tallies).items()}
         return accounts
 
     def save(self) -> State:
@@ -133,17 +160,10 @@ class Pipeline:
         for part, saved in zip(self._parts(), state["parts"], strict=True):
             part.load(saved)
 
-    def _check_limits(self, events: Events) -> None:
-        where = self.numbering.names.where
-        if events.forecasts and events.forecasts.label is not None:
-            check_limits(events.forecasts.label, self._setup, partial(where, events.forecasts))
-        if events.labels:
-            check_limits(events.labels.value, self._setup, partial(where, events.labels))
-
     def _parts(self) -> list[Stateful]:
         parts: list[object] = [self.numbering, self._forecaster]
         for scenario in self.scenarios:
-            parts += [scenario.arrivals, scenario.calibrators, scenario.forecasting]
+            parts += [scenario.arrivals, scenario.calibrators, scenario.forecasting, scenario.paths, scenario.totals]
         return [part for part in parts if isinstance(part, Stateful)]
 
     def _forecast_block(self, forecaster: BlockForecaster, observations: Observations) -> Forecasts:
@@ -156,3 +176,8 @@ class Pipeline:
         forecasts = Forecasts(value=value, scale=scale, **columns).take(~np.isnan(value))
         self._without_forecast += len(observations) - len(forecasts)
         return forecasts
+
+
+def _balanced(counts: dict[str, int]) -> dict[str, int]:
+    rows_read = sum(counts.get(name, 0) for name in ("no_forecast", "hindsight", "repeated", "warm_up", "issued"))
+    return {"rows_read": rows_read} | counts | {"unresolved": counts["issued"] - counts["labelled"] - counts["missing"]}

@@ -1,7 +1,7 @@
 """The rows that await a label, in the user's own columns and order, as whatever kind of table is asked for."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,8 @@ import pyarrow as pa
 
 from driftline.daily.awaiting import Calibrated, Rows
 from driftline.daily.columns import NOTE, added_columns
+from driftline.daily.total_rows import FROM, SPEC, TO, TotalRows, awaiting_totals, spec_column, total_rows
+from driftline.engine.totals.spec import PARTS
 from driftline.feeds.forecasts import ForecastFeed
 from driftline.feeds.tables import ROW, ColumnType, Table
 from driftline.reports.exporting import concatenate
@@ -37,18 +39,21 @@ class _Part:
         """A table that has been calibrated before gets its sets anew."""
         return [name for name in self.table.columns if name not in self.added.columns]
 
-    def stored(self) -> pl.DataFrame:
+    def cells(self, typed: bool) -> pl.DataFrame:
+        return self._typed() if typed else self._stored()
+
+    def _stored(self) -> pl.DataFrame:
         wanted = self.added[ROW].implode()
         return pl.concat(
             (block.filter(block[ROW].is_in(wanted)) for block in self.table.cells()), how="vertical_relaxed"
         )
 
-    def typed(self) -> pl.DataFrame:
+    def _typed(self) -> pl.DataFrame:
         """Where a file holds text, its numbers and times are read as such."""
-        stored, roles = self.stored(), self.feed.roles
+        stored, roles = self._stored(), self.feed.roles
         if isinstance(self.frame, pl.DataFrame | pl.LazyFrame) or _is_typed(stored):
             return stored
-        kinds: dict[str, ColumnType] = {name: "auto" for name in self.kept if stored[name].dtype == pl.String}
+        kinds: dict[str, ColumnType] = {name: "auto" for name in self.kept if stored.schema.get(name) == pl.String}
         numbers = [*roles.forecast, *roles.lower, *roles.upper, *([] if self.feed.classes else [roles.label])]
         kinds |= {name: "number" for name in numbers if name in kinds}
         kinds |= {name: "time" for name in (roles.time, roles.target_time, roles.known_at) if name in kinds}
@@ -61,21 +66,41 @@ class _Part:
         return stored.with_columns(read.drop(names))
 
 
+@dataclass
+class _TotalsPart(_Part):
+    """One table's share of one kind of total."""
+
+    totals: TotalRows
+
+    @property
+    def kept(self) -> list[str]:
+        names = [*self.totals.keys, *self.totals.own.columns]
+        return [name for name in dict.fromkeys([*self.table.columns, *names]) if name in names]
+
+    def cells(self, typed: bool) -> pl.DataFrame:
+        cells, own = super().cells(typed), self.totals.own
+        if not typed and self.table.delimiter:
+            sums = [each.cast(pl.String) for each in own if each.dtype.is_float()]
+            own = own.with_columns(each.str.replace(".", self.table.decimal_mark(), literal=True) for each in sums)
+        return cells.with_columns(own)
+
+
 class Result:
     def __init__(self, done: Calibrated, sources: Sequence[Any], given: Sequence[Any], picked: Sequence[str]) -> None:
         """`sources` are the user's own tables of forecasts, and `given` all that the call had."""
         self.reading, self.notes = list(done.job.reading), done.notes
         self.calibrators = list(picked) or [each.spec for each in done.assembly.chosen_rules]
-        feeds, all_feeds = done.inputs.feeds, list(done.job.feeds)
-        rows = done.rows or _no_rows(done)
-        numbers, ranks = np.divmod(rows.row, len(all_feeds))
-        parts = []
-        for place, feed in enumerate(feeds):
-            is_own = ranks == (all_feeds.index(feed) if feed in all_feeds else -1)
-            if is_own.any() or (not len(rows) and feed is feeds[-1]):
-                is_as_given = len(feeds) == len(sources) and feed.roles.layout.files == [feed.table]
-                added = added_columns(done, feed, replace(rows, row=numbers).take(is_own), picked)
-                parts.append(_Part(feed, sources[place] if is_as_given else None, added))
+        rows, specs, parts = done.rows or _no_rows(done), done.assembly.experiment.total, []
+        for place, feed, own, _ in _by_table(done, rows) if PARTS in specs or not specs else ():
+            is_as_given = len(done.inputs.feeds) == len(sources) and feed.roles.layout.files == [feed.table]
+            added = added_columns(done, feed, own, picked)
+            added = added.insert_column(1, spec_column(PARTS, added)) if specs else added
+            parts.append(_Part(feed, sources[place] if is_as_given else None, added))
+        for streams in done.assembly.totals:
+            standing, places = awaiting_totals(streams, rows)
+            for _, feed, own, is_own in _by_table(done, standing):
+                totals = total_rows(done, streams, feed, own, places[is_own], added_columns(done, feed, own, picked))
+                parts.append(_TotalsPart(feed, None, totals.added, totals))
         self._parts, self._given = parts, given
         self.count = sum(len(part.added) for part in parts)
         self.row_notes = pl.concat(part.added[NOTE] for part in parts).drop_nulls()
@@ -93,10 +118,10 @@ class Result:
 
     def as_stored(self) -> pl.DataFrame:
         """Cells of text files stay as they were written."""
-        return self._joined(_Part.stored)
+        return self._joined(typed=False)
 
     def as_polars(self) -> pl.DataFrame:
-        return self._joined(_Part.typed)
+        return self._joined(typed=True)
 
     def as_given(self) -> Any:
         """Of the kind of the last frame that was given. Files give a Polars frame."""
@@ -110,14 +135,15 @@ class Result:
                 return self.as_polars().lazy() if isinstance(source, pl.LazyFrame) else self.as_polars()
         return self.as_polars()
 
-    def _joined(self, cells: Callable[[_Part], pl.DataFrame]) -> pl.DataFrame:
+    def _joined(self, typed: bool) -> pl.DataFrame:
         own = concatenate(
-            [_with_no_blank_types(cells(part).select(part.kept), self._parts).lazy() for part in self._parts]
+            [_with_no_blank_types(part.cells(typed).select(part.kept), self._parts).lazy() for part in self._parts]
         )
         return own.collect().hstack(self._added())
 
     def _added(self) -> pl.DataFrame:
-        return pl.concat((part.added.drop(ROW) for part in self._parts), how="diagonal")
+        added = pl.concat((part.added.drop(ROW) for part in self._parts), how="diagonal_relaxed")
+        return added.select(*(name for name in (SPEC, FROM, TO) if name in added), pl.exclude(SPEC, FROM, TO))
 
     def _as_pandas(self, pandas: Any) -> Any:
         frames, added = [], self._added().to_pandas()
@@ -126,8 +152,9 @@ class Result:
                 own = pandas.DataFrame(part.frame).iloc[part.places]
                 frames.append(own.loc[:, [name not in added.columns for name in own.columns]])
             else:
-                frames.append(part.typed().select(part.kept).to_pandas())
-        joined = pandas.concat(frames) if len(frames) > 1 else frames[0].copy()
+                frames.append(part.cells(typed=True).select(part.kept).to_pandas())
+        has_totals = isinstance(self._parts[-1], _TotalsPart)
+        joined = pandas.concat(frames, ignore_index=has_totals) if len(frames) > 1 else frames[0].copy()
         for name, cells in added.items():
             joined[name] = cells.array
         return joined
@@ -148,6 +175,16 @@ class Result:
         return table
 
 
+def _by_table(done: Calibrated, rows: Rows) -> Iterator[tuple[int, ForecastFeed, Rows, np.ndarray]]:
+    """Each table that has some of the rows, or else the last: its place, its rows by its own numbers, and which."""
+    feeds, all_feeds = done.inputs.feeds, list(done.job.feeds)
+    numbers, ranks = np.divmod(rows.row, len(all_feeds))
+    for place, feed in enumerate(feeds):
+        is_own = ranks == (all_feeds.index(feed) if feed in all_feeds else -1)
+        if is_own.any() or (not len(rows) and feed is feeds[-1]):
+            yield place, feed, replace(rows, row=numbers).take(is_own), is_own
+
+
 def _is_typed(stored: pl.DataFrame) -> bool:
     return any(dtype != pl.String for name, dtype in stored.schema.items() if name != ROW)
 
@@ -161,5 +198,5 @@ def _with_no_blank_types(cells: pl.DataFrame, parts: Sequence[_Part]) -> pl.Data
 def _no_rows(done: Calibrated) -> Rows:
     columns = len(done.assembly.chosen_rules) * len(done.assembly.experiment.alphas)
     none, bounds = np.empty(0, np.int64), np.empty((0, columns))
-    members = np.empty((0, columns, -(-len(done.job.classes or ()) // 8)), np.uint8)
+    members = np.empty((0, columns, -(-len(done.job.schema.classes or ()) // 8)), np.uint8)
     return Rows(none, none, horizon=none, key=none, row=none, status=none, lower=bounds, upper=bounds, members=members)

@@ -1,6 +1,8 @@
 """Puts together the agents of a run, and the manifest that describes them."""
 
 from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
 from typing import Any
 
 from driftline.engine.calibration.lanes import ChosenRule
@@ -10,12 +12,18 @@ from driftline.engine.log.folder import RunFolder
 from driftline.engine.log.parts import Tables
 from driftline.engine.log.reading import FORMAT_VERSION
 from driftline.engine.log.recorder import Recorder
+from driftline.engine.ordering.limits import Limits
 from driftline.engine.ordering.merge import SeriesNames
 from driftline.engine.ordering.numbering import Numbering
+from driftline.engine.paths import pointwise
 from driftline.engine.pipeline import Pipeline, Scenario
+from driftline.engine.schema import Schema
+from driftline.engine.totals.spec import logged_name
+from driftline.engine.totals.streams import Totals, TotalStreams
 from driftline.feeds.arrivals.model import ArrivalModel
 from driftline.feeds.arrivals.spec import AS_GIVEN, parse_arrival
 from driftline.jobs.job import Job
+from driftline.running.derived import check_derived, paths_for, totals_for
 from driftline.running.shapes import calibrators_for, setup_for, sharing_for
 from driftline.settings.experiment import Experiment
 from driftline.strategies.calibrators import catalog
@@ -30,9 +38,18 @@ class Assembly:
     chosen_rules: list[ChosenRule]
     pipeline: Pipeline
 
+    @property
+    def totals(self) -> list[TotalStreams]:
+        """Those of the first arrival scenario."""
+        totals = self.pipeline.scenarios[0].totals
+        return totals.streams if isinstance(totals, Totals) else []
+
     def recorder(self, folder: RunFolder) -> Recorder:
         tables = Tables(
-            self.job.clock, [chosen.spec for chosen in self.chosen_rules], self.experiment.alphas, self.job.classes
+            self.job.schema.clock,
+            [chosen.spec for chosen in self.chosen_rules],
+            self.experiment.alphas,
+            self.job.schema.classes,
         )
         return Recorder(folder, self.pipeline, tables, self.experiment.commit_rows or self.job.commit_rows)
 
@@ -40,10 +57,13 @@ class Assembly:
         """Notes on the sets so far."""
         share = min(scenario.calibrators.wants_floor for scenario in self.pipeline.scenarios)
         note = f"No label is negative, but {share:.0%} of lower bounds are. If none can be, add --floor 0."
-        return [note] if share and self.experiment.floor is None else []
+        wants_floor = share and self.experiment.floor is None and self.setup.side != "upper"
+        of_totals = [each for streams in self.totals for each in streams.notes]
+        return [*([note] if wants_floor else []), *self.pipeline.numbering.limits.notes, *of_totals]
 
     def manifest(self) -> dict[str, Any]:
         job, arrivals = self.job, [scenario.name for scenario in self.pipeline.scenarios]
+        carried = [*job.schema.carried, *self.pipeline.numbering.sharing.calendar_groups]
         return {
             "format_version": FORMAT_VERSION,
             "driftline_version": __version__,
@@ -53,14 +73,14 @@ class Assembly:
             "notes": job.notes,
             "reading": list(job.reading),
             "side": self.setup.side,
-            "classes": job.classes.names if job.classes else None,
-            "model_column": job.model_column,
+            "classes": job.schema.classes.names if job.schema.classes else None,
+            "model_column": job.schema.model_column,
             "settings": self.experiment.recorded(),
             "inputs": [{"name": table.name, "sha256": table.sha256} for table in job.tables],
             "calibrators": [catalog.describe(chosen) for chosen in self.chosen_rules],
             "alphas": self.experiment.alphas,
             "arrivals": arrivals,
-            "carried": [*job.carried, *self.pipeline.numbering.sharing.calendar_groups],
+            "carried": list(map(logged_name, carried)) if self.pipeline.scenarios[0].totals else carried,
             "local_window": job.local_window,
             "counts": self.pipeline.counts(),
             "position": None,
@@ -70,30 +90,42 @@ class Assembly:
 
 def assemble(experiment: Experiment, job: Job) -> Assembly:
     """Fills in the experiment's default calibrators, so that the manifest records what ran."""
-    trial = job.forecaster() if job.forecaster else None
+    schema, trial = job.schema, job.forecaster() if job.forecaster else None
     setup = setup_for(experiment, job, trial)
+    check_derived(experiment, job, setup)
+    own_setup = pointwise(setup) if experiment.joint else setup
     experiment.calibrators = experiment.calibrators or catalog.defaults(setup)
-    chosen_rules = catalog.chosen_rules(experiment.calibrators, setup)
-    calibrators = calibrators_for(experiment, job, setup, chosen_rules)
-    names = SeriesNames()
-    numbering = Numbering(
-        names, job.clock, job.matcher, sharing_for(experiment, job, chosen_rules), steps_by_stream=not job.has_times
-    )
+    chosen_rules = _chosen_rules(experiment, schema, own_setup)
+    calibrators = calibrators_for(experiment, job, own_setup, chosen_rules)
+    specs = {spec.text: spec for spec in map(parse_arrival, experiment.arrivals or [AS_GIVEN])}
+    least_delay = min(spec.delay if isinstance(spec.delay, timedelta) else timedelta(0) for spec in specs.values())
+    least_ticks = least_delay // timedelta(microseconds=1) * (schema.clock.ticks_per_second // 10**6)
+    names, limits = SeriesNames(), Limits(experiment.floor, experiment.ceiling, experiment.integer)
+    numbering = Numbering(names, schema, job.matcher, sharing_for(experiment, job, chosen_rules), limits, least_ticks)
 
     def forecasting() -> Forecasting | None:
-        build = job.forecaster
-        return build and Forecasting(build, job.features, len(setup.alphas), names, job.clock, job.classes)
+        build, alphas = job.forecaster, len(setup.alphas)
+        return build and Forecasting(build, schema.features, alphas, names, schema.clock, schema.classes, setup.side)
 
     learns = hasattr(trial, "learn")
-    specs = {spec.text: spec for spec in map(parse_arrival, experiment.arrivals or [AS_GIVEN])}
     scenarios = [
         Scenario(
             name,
-            ArrivalModel(spec, job.clock, names.names, experiment.seed),
-            calibrators(),
+            ArrivalModel(spec, schema.clock, names.names, experiment.seed),
+            own := calibrators(),
             forecasting() if learns else None,
+            paths_for(experiment, job, setup, own.columns) if experiment.joint else None,
+            totals_for(experiment, job, setup, partial(_chosen_rules, experiment, schema), names.names),
         )
         for name, spec in specs.items()
     ]
     shared = job.block_forecaster or (None if learns else forecasting())
-    return Assembly(experiment, job, setup, chosen_rules, Pipeline(numbering, scenarios, shared, job.classes))
+    return Assembly(experiment, job, setup, chosen_rules, Pipeline(numbering, scenarios, shared, schema.classes))
+
+
+def _chosen_rules(experiment: Experiment, schema: Schema, setup: Setup) -> list[ChosenRule]:
+    """`raw` is left out where the models have no band at these levels. The reading has a note on that."""
+    if not getattr(schema, "lacks_own_bands", False):
+        return catalog.chosen_rules(experiment.calibrators, setup)
+    choices = [each for each in experiment.calibrators if not (isinstance(each, str) and each.strip().lower() == "raw")]
+    return [each for each in catalog.chosen_rules(choices, setup) if each.spec != "raw"]

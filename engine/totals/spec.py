@@ -60,6 +60,11 @@ def parse_total(text: str) -> TotalSpec:
     return TotalSpec(text, tuple(dict.fromkeys(by)), is_all or bool(by), horizons)
 
 
+def logged_name(column: str) -> str:
+    """Of a carried column, in a run with totals."""
+    return f"input_{TOTAL}" if column == TOTAL else column
+
+
 def _horizons(value: str, text: str) -> int | str:
     try:
         count = float(value)
