@@ -24,7 +24,7 @@ from driftline.feeds.arrivals.model import ArrivalModel
 from driftline.feeds.arrivals.spec import AS_GIVEN, parse_arrival
 from driftline.jobs.job import Job
 from driftline.running.derived import check_derived, paths_for, totals_for
-from driftline.running.shapes import calibrators_for, setup_for, sharing_for
+from driftline.running.shapes import calibrators_for, distribution_for, setup_for, sharing_for
 from driftline.settings.experiment import Experiment
 from driftline.strategies.calibrators import catalog
 from driftline.version import __version__
@@ -45,12 +45,9 @@ class Assembly:
         return totals.streams if isinstance(totals, Totals) else []
 
     def recorder(self, folder: RunFolder) -> Recorder:
-        tables = Tables(
-            self.job.schema.clock,
-            [chosen.spec for chosen in self.chosen_rules],
-            self.experiment.alphas,
-            self.job.schema.classes,
-        )
+        schema, specs = self.job.schema, [chosen.spec for chosen in self.chosen_rules]
+        distribution = distribution_for(self.experiment)
+        tables = Tables(schema.clock, specs, self.experiment.alphas, schema.classes, distribution=distribution)
         return Recorder(folder, self.pipeline, tables, self.experiment.commit_rows or self.job.commit_rows)
 
     def advice(self) -> list[str]:
