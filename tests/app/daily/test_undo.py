@@ -1,0 +1,143 @@
+"""Whatever is undone leaves no trace in the sets that follow."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from daily_rig import HISTORY, files_of, forecasts, history, labels, logged, news, started
+from faults import crash_images
+from live_rig import Killed, send
+from polars.testing import assert_frame_equal
+
+import driftline
+from driftline.engine.log import checkpoint
+from driftline.engine.log.reading import Log
+from driftline.engine.log.states import UNDOABLE_CALLS, Point, States
+from driftline.engine.session import session
+
+BAD_DAYS = [
+    lambda day: [labels(day).with_columns(y=0.0), forecasts(day)],
+    lambda day: [labels(day).with_columns(pl.col("y") * 1000)],
+    lambda day: [labels(day - 1).with_columns(y=5.0), forecasts(day).with_columns(pl.col("unique_id") + "x")],
+    lambda day: [forecasts(day).with_columns(pl.col(pl.Date).dt.offset_by("18y"))],
+    lambda day: news(day - 1),
+]
+
+
+@pytest.fixture(params=["a small state", "a large state"])
+def size(request, monkeypatch):
+    """A large one is kept as a few checkpoints and each call's blocks."""
+    if request.param == "a large state":
+        monkeypatch.setattr(session, "_SMALL_STATE_BYTES", 0)
+        monkeypatch.setattr(session, "_BYTES_WRITTEN_PER_ROW_REDONE", 1)
+        monkeypatch.setattr(checkpoint, "_COMPRESSED_FROM_BYTES", 0)
+        monkeypatch.setattr(checkpoint, "_PIECE_BYTES", 1 << 14)
+
+
+def lines(tables):
+    return [line for table in tables for line in table.cast({pl.Date: pl.String}).to_dicts()]
+
+
+def receipts(folder):
+    return driftline.open_run(folder).calls().drop("at")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_any_mix_of_good_calls_bad_calls_undos_and_kills_ends_with_the_good_calls_sets(seed, size, tmp_path):
+    random = np.random.default_rng(seed)
+    settings = [{}, {"calibrators": ["aci", "pid"], "learn_from": "latest", "most_pending": 60}, {"pool": True}][seed]
+    job, good = started(tmp_path / "job", **settings), started(tmp_path / "good", **settings)
+
+    def killed(action):
+        """Leaves the folder as a kill at some point of the action would."""
+        with crash_images(job, store := tmp_path / "images", random) as images:
+            action()
+        shutil.rmtree(job)
+        images[random.integers(len(images))].rename(job)
+        shutil.rmtree(store)
+
+    for day in range(HISTORY, HISTORY + 8):
+        for _ in range(random.integers(3)):
+            tables, way = BAD_DAYS[random.integers(len(BAD_DAYS))](day), random.integers(4)
+            if way == 0:
+                send(job, lines(tables), stop=Killed if random.random() < 0.5 else None)
+                driftline.undo(job)
+            elif way == 1:
+                killed(lambda: driftline.calibrate(tables, out=job, accept=True))  # noqa: B023
+            else:
+                driftline.calibrate(tables, out=job, accept=True)
+        if (bad := len(Log(job).calls()) - len(Log(good).calls())) and random.random() < 0.4:
+            killed(lambda: driftline.undo(job, bad))
+        if bad := len(Log(job).calls()) - len(Log(good).calls()):
+            assert len(driftline.undo(job, bad)) == bad
+        assert logged(job) == logged(good)
+        assert_frame_equal(driftline.calibrate(news(day), out=job), driftline.calibrate(news(day), out=good))
+    assert logged(job) == logged(good)
+    assert_frame_equal(receipts(job), receipts(good))
+    assert_frame_equal(driftline.calibrate(history(HISTORY + 8), **settings), driftline.calibrate(history(48), out=job))
+
+
+def test_ten_calls_can_be_undone_after_parts_have_been_merged(size, tmp_path, cli):
+    job = started(tmp_path / "job", days=12, calibrator="aci")
+    good = Path(shutil.copytree(job, tmp_path / "good"))
+    for day in range(HISTORY + 12, HISTORY + 22):
+        driftline.calibrate(BAD_DAYS[0](day), out=job)
+    assert any(job.glob("sets/*-*-*"))
+    before = files_of(job)
+    refused = cli("undo", "job", "--calls", 11)
+    assert (refused.code, "last 10 calls" in refused.err, files_of(job)) == (2, True, before)
+    assert cli("undo", "job", "--calls", 9).err.count("Undone: Call") == 9
+    assert "Undone: Call 14." in cli("undo", "job").err
+    assert logged(job) == logged(good)
+    assert len(pl.read_parquet(job / "undone" / "*-sets-*.parquet")) == 10 * 12
+    assert_frame_equal(*(driftline.calibrate(news(HISTORY + 12), out=each) for each in (job, good)))
+
+
+def test_a_crash_at_any_point_of_an_undo_leaves_the_run_before_or_after_it(size, tmp_path):
+    job = started(tmp_path / "job", days=1, calibrator="aci")
+    driftline.calibrate(labels(HISTORY + 1), out=job)  # which leaves a provisional part
+    after = logged(job)
+    driftline.calibrate(forecasts(HISTORY + 1).with_columns(M=0.0), out=job)
+    before = logged(job)
+    with crash_images(job, tmp_path, np.random.default_rng(0)) as images:
+        driftline.undo(job)
+    expected = driftline.calibrate(forecasts(HISTORY + 1), out=job)
+    assert {logged(image) == after for image in images} == {False, True}
+    for image in images:
+        if logged(image) != after:
+            assert logged(image) == before
+            driftline.undo(image)
+        assert_frame_equal(driftline.calibrate(forecasts(HISTORY + 1), out=image), expected)
+        assert logged(image) == logged(job)
+
+
+def test_undoing_a_call_keeps_the_lines_that_a_killed_live_run_took_before_it(tmp_path):
+    job, good = started(tmp_path / "job"), started(tmp_path / "good", days=1)
+    send(job, lines(news(HISTORY)), stop=Killed)
+    driftline.calibrate(BAD_DAYS[0](HISTORY + 1), out=job)
+    driftline.undo(job)
+    assert_frame_equal(*(driftline.calibrate(news(HISTORY + 1), out=each) for each in (job, good)))
+
+
+def test_what_cannot_be_undone_is_refused(tmp_path):
+    with pytest.raises(driftline.InputError, match="None of its calls"):
+        driftline.undo(started(tmp_path / "job"))
+    with pytest.raises(driftline.InputError, match="from 1 up"):
+        driftline.undo(tmp_path / "job", 0)
+    with pytest.raises(driftline.InputError, match="not an open run"):
+        driftline.undo(driftline.run(history()).folder)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_every_state_that_can_be_gone_back_to_can_be_rebuilt_from_few_checkpoints(seed):
+    random, states = np.random.default_rng(seed), States([1])
+    for commit in range(2, 200):
+        has_blocks = seed == 0 or random.random() < 0.9
+        states = states.after(commit, not has_blocks or random.random() < 0.5, has_blocks, Point(commit - 1, []))
+        assert len(states.points) == min(commit - 1, UNDOABLE_CALLS)
+        for at in [*(point.commit for point in states.points), commit]:
+            earlier = states.at(at)
+            assert earlier.to_redo == list(range(earlier.checkpoints[-1] + 1, at + 1))
+        assert seed or len(states.checkpoints) <= 3
