@@ -81,6 +81,7 @@ class Calibrated:
     rows: Rows | None
     notes: list[str]
     receipt: Receipt | None = None
+    replaces_bands: bool = False
 
 
 def labels_in(forecasts: ForecastRows | None, labels: Labels | None) -> Labels | None:

@@ -13,7 +13,7 @@ import pyarrow as pa
 from driftline.daily import writing
 from driftline.daily.carrying import calibrate_in_run
 from driftline.daily.once import calibrate_once
-from driftline.daily.request import Request
+from driftline.daily.request import Choices, Request
 from driftline.daily.result import Result
 from driftline.engine.errors import InputError
 from driftline.engine.log.receipts import Receipt
@@ -32,6 +32,7 @@ class _CalibrateCall(Settings):
     allow_import: bool = False
     dry_run: bool = False
     accept: bool = False
+    replace_bands: bool = False
 
 
 @keywords_of(_CalibrateCall)
@@ -43,6 +44,7 @@ def calibrate(
     allow_import: bool = False,
     dry_run: bool = False,
     accept: bool = False,
+    replace_bands: bool = False,
     **settings: Any,
 ) -> Any:
     """The rows of `tables` that await a label, with `calibrated_lower` and `calibrated_upper`.
@@ -62,7 +64,7 @@ def calibrate(
     if calibrator is not None and "calibrators" in canonical(settings):
         raise InputError("Give calibrator or calibrators, not both.")
     chosen = {} if calibrator is None else {"calibrators": calibrator}
-    result, receipt = calibrated(tables, settings | chosen, save, allow_import, dry_run, accept)
+    result, receipt = calibrated(tables, settings | chosen, Choices(save, allow_import, dry_run, accept, replace_bands))
     logger = logging.getLogger("driftline")
     for line in [*result.reading, *(receipt.lines() if receipt else ())]:
         logger.info(line)
@@ -71,20 +73,19 @@ def calibrate(
     return result.as_given()
 
 
-def calibrated(
-    tables: Any, settings: Mapping[str, Any], save: Any, allow_import: bool, dry_run: bool, accept: bool
-) -> tuple[Result, Receipt | None]:
-    settings = canonical(settings)
+def calibrated(tables: Any, settings: Mapping[str, Any], choices: Choices) -> tuple[Result, Receipt | None]:
+    settings, save = canonical(settings), choices.save
     if unknown := settings.keys() & {"data", "job"}:
         raise InputError(f"calibrate has no setting '{min(unknown)}'.")
     given = {"data": _sources(tables), "labels": _sources(settings.get("labels"))}
     readable = {name: list(map(_readable, each)) for name, each in given.items()}
-    request = Request.of(settings | readable, allow_import)
+    request = Request.of(settings | readable, choices)
     inputs = [*request.sources, *request.earlier_files]
     if save is not None:
         writing.check_target(save, inputs)
     folder = request.folder
-    done = to_completion(calibrate_in_run(request, folder, dry_run, accept) if folder else calibrate_once(request))
+    done = to_completion(calibrate_in_run(request, folder) if folder else calibrate_once(request))
+    done.replaces_bands = choices.replace_bands
     originals = dict(zip(map(id, readable["data"]), given["data"], strict=True))
     sources = [originals.get(id(each)) for each in done.sources]
     result = Result(done, sources, [*given["labels"], *given["data"]], request.picked)

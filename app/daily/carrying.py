@@ -19,9 +19,9 @@ from driftline.settings.experiment import absolute
 _QUEUE_SIZE = 2
 
 
-async def calibrate_in_run(request: Request, folder: Path, dry_run: bool, accept: bool) -> Calibrated:
+async def calibrate_in_run(request: Request, folder: Path) -> Calibrated:
     of_run = request.run
-    async with opened(folder, of_run, request.sources, writes=not dry_run) as run:
+    async with opened(folder, of_run, request.sources, writes=not request.choices.dry_run) as run:
         reading = read(request, run)
         inputs, job = reading.inputs, reading.job
         form = form_of(inputs, job)
@@ -33,7 +33,7 @@ async def calibrate_in_run(request: Request, folder: Path, dry_run: bool, accept
         is_first = not run.state.forecasts
         call = _Call(run, folder, job, any(feed.roles.known_at for feed in job.feeds))  # type: ignore[attr-defined]
         await run.call(merged(job.feeds, run.state.names, _QUEUE_SIZE), call.take)
-        receipt = call.receipt(accept)
+        receipt = call.receipt(request.choices.accept)
         run.kept = reading.kept
         await run.end_call(receipt, _checksums(job), job.notes if is_first else ())
         notes = [*job.notes, *call.notes, *run.state.assembly.advice()]

@@ -1,5 +1,6 @@
 """A call's settings, parted into those that read its tables and those that belong to its run."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,21 +22,33 @@ _ABOUT_THE_FOLDER = ("out", "overwrite")
 _OF_ONE_CALL = ("query", "labels_query")
 
 
+@dataclass(frozen=True)
+class Choices:
+    """What a call may ask for that is no setting of its run."""
+
+    save: str | os.PathLike[str] | None = None
+    allow_import: bool = False
+    dry_run: bool = False
+    accept: bool = False
+    replace_bands: bool = False
+
+
 @dataclass
 class Request:
+    choices: Choices
     given: dict[str, Any]  # how to read the tables, as far as this call says
     of_run: dict[str, Any]
     earlier_files: list[str] = field(default_factory=list)  # the run's inputs so far
     picked: list[str] = field(default_factory=list)  # the run's calibrators to show, if not all
 
     @classmethod
-    def of(cls, settings: Mapping[str, Any], allow_import: bool) -> "Request":
+    def of(cls, settings: Mapping[str, Any], choices: Choices) -> "Request":
         settings = {name: value for name, value in canonical(settings).items() if value is not None}
         shared = {*default_settings("live"), *_ABOUT_THE_FOLDER} - {"timezone"}
         of_run = {name: value for name, value in settings.items() if name in shared}
-        request = cls({name: settings[name] for name in settings.keys() - shared}, of_run)
+        request = cls(choices, {name: settings[name] for name in settings.keys() - shared}, of_run)
         if folder := request.earlier_run:
-            request._carry_on(Log(folder), allow_import)
+            request._carry_on(Log(folder), choices.allow_import)
         request._check()
         return request
 

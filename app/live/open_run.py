@@ -264,8 +264,11 @@ class OpenRun:
     async def _commit(self, changes: Mapping[str, Any], through: int, preview: Callable[[], Done] | None) -> None:
         self._journal.close()
         self._committed, self._new_limit, described = through, {}, self._described()
+        goes_on = self._stretch_began is not None or self.has_lines
         described["notes"] += self.state.assembly.advice()
-        await self._session.commit({"position": through, **described, **changes}, self._save, preview)
+        await self._session.commit(
+            {"position": through, "call_goes_on": goes_on, **described, **changes}, self._save, preview
+        )
 
     def _end_stretch(self) -> None:
         self.state.tally.learn_habits()

@@ -33,7 +33,7 @@ class RunState:
             raise RunError(str(error)) from error
         self.form, self.pipeline = form, self.assembly.pipeline
         self.names = self.pipeline.numbering.names
-        columns = len(self.pipeline.scenarios) * len(self.assembly.chosen_rules) * len(experiment.alphas)
+        columns = sum(each.calibrators.columns for each in self.pipeline.scenarios)
         self.memory = ForecastMemory(columns, len(form.classes or ()))
         self.tally, self.leaps = Tally(self.assembly, self.matcher, self.memory), Leaps(form.clock)
         self.limit(most_pending)

@@ -183,11 +183,11 @@ class RunFolder:
         self._tidy()
 
     def undo(self, calls: int, journal: Journal) -> list[Receipt]:
-        """Lines that `live` had not committed go too: with its last stretch, or else as a call of their own."""
+        """Lines that `live` had not committed go too: with the stretch that they belong to, or else as a call of their own."""
         receipts, states = read_receipts(self.path, self.manifest), self.states
         position = self.manifest["position"] or 0
         lines, last_line = journal.files_after(position), position + sum(1 for _ in journal.entries_after(position))
-        lines_alone = bool(lines and states.checkpoints) and not (receipts and receipts[-1].kind == "live")
+        lines_alone = bool(lines and states.checkpoints) and not self.manifest.get("call_goes_on")
         if calls > (most := len(states.points) + lines_alone):
             reach = f"Only its last {most:,} call{'s' * (most > 1)} can" if most else "None of its calls can"
             raise InputError(
@@ -201,7 +201,7 @@ class RunFolder:
         self._keep_aside(number, manifest, lines, undone)
         mark_out_of_date(self.path)
         # With its position past them, the manifest disowns the lines at the moment that it takes effect.
-        self._replace_manifest(manifest | {"commits": number, "position": last_line})
+        self._replace_manifest(manifest | {"commits": number, "position": last_line, "call_goes_on": False})
         journal.drop_through(last_line)
         self._match_manifest()
         self._tidy()

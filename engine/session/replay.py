@@ -75,7 +75,7 @@ class Replay:
 
 
 def _keys(rows: ForecastRows | Labels) -> list[tuple[object, ...]]:
-    columns = [rows.known_at, rows.series, rows.horizon]
+    columns = [rows.known_at, rows.series, rows.horizon, *(() if rows.case is None else rows.case.T)]
     if isinstance(rows, Labels):
         columns += [rows.target, np.ascontiguousarray(rows.value).view(np.int64)]
     return list(zip(*(each.tolist() for each in columns), strict=True))

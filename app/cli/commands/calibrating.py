@@ -31,6 +31,10 @@ def calibrate(
     allow_import: ALLOW_IMPORT = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Give the receipt and sets, and change no run.")] = False,
     accept: Annotated[bool, typer.Option("--accept", help="Take a call that was refused for a leap in time.")] = False,
+    replace_bands: Annotated[
+        bool,
+        typer.Option("--replace-bands", help="Put the calibrated values under the table's own band or quantile names."),
+    ] = False,
     **settings: Any,
 ) -> None:
     """Give intervals to the forecasts that still await a label.
@@ -41,12 +45,15 @@ def calibrate(
     It reads what replay reads. With --out, the next call carries on: give it the grown table, or only the news.
     """
     from driftline.daily.calibrating import calibrated
+    from driftline.daily.request import Choices
     from driftline.daily.writing import as_csv
     from driftline.engine.files import is_disk_failure
 
     target = None if save is None or str(save) == "-" else save
     try:
-        result, receipt = calibrated(tables, given(settings), target, allow_import, dry_run, accept)
+        result, receipt = calibrated(
+            tables, given(settings), Choices(target, allow_import, dry_run, accept, replace_bands)
+        )
     except OSError as error:
         if is_disk_failure(error) and not hasattr(error, "__notes__"):
             error.add_note("Nothing is lost. Make room, and make the same call again.")

@@ -168,7 +168,7 @@ def test_two_labels_for_one_day_are_refused_as_a_replay_refuses_them(call, job):
 
 def test_an_empty_forecast_that_is_filled_in_gets_the_set_that_it_would_have_had(job, template, tmp_path):
     other = shutil.copytree(template, tmp_path / "other")
-    blank = forecasts(TODAY).with_columns(M=pl.when(pl.col("unique_id") > "shop-2").then("M"))
+    blank = forecasts(TODAY).with_columns(M=pl.when(pl.col("unique_id") <= "shop-2").then("M"))
     assert driftline.calibrate([labels(TODAY), blank], out=job)["calibrated_lower"].null_count() == 6
     for day in (TODAY, TODAY, TODAY + 1, TODAY + 2):
         assert_frame_equal(driftline.calibrate(news(day), out=job), driftline.calibrate(news(day), out=other))

@@ -62,7 +62,7 @@ def test_any_mix_of_good_calls_bad_calls_undos_and_kills_ends_with_the_good_call
         for _ in range(random.integers(3)):
             tables, way = BAD_DAYS[random.integers(len(BAD_DAYS))](day), random.integers(4)
             if way == 0:
-                send(job, lines(tables), stop=Killed if random.random() < 0.5 else None)
+                send(job, lines(tables), stop=Killed if random.random() < 0.5 else None, **settings)
                 driftline.undo(job)
             elif way == 1:
                 killed(lambda: driftline.calibrate(tables, out=job, accept=True))  # noqa: B023
@@ -76,7 +76,8 @@ def test_any_mix_of_good_calls_bad_calls_undos_and_kills_ends_with_the_good_call
         assert_frame_equal(driftline.calibrate(news(day), out=job), driftline.calibrate(news(day), out=good))
     assert logged(job) == logged(good)
     assert_frame_equal(receipts(job), receipts(good))
-    assert_frame_equal(driftline.calibrate(history(HISTORY + 8), **settings), driftline.calibrate(history(48), out=job))
+    settings.pop("most_pending", None)
+    assert_frame_equal(driftline.calibrate(history(48), **settings), driftline.calibrate(history(48), out=job))
 
 
 def test_ten_calls_can_be_undone_after_parts_have_been_merged(size, tmp_path, cli):
@@ -118,6 +119,14 @@ def test_undoing_a_call_keeps_the_lines_that_a_killed_live_run_took_before_it(tm
     send(job, lines(news(HISTORY)), stop=Killed)
     driftline.calibrate(BAD_DAYS[0](HISTORY + 1), out=job)
     driftline.undo(job)
+    assert_frame_equal(*(driftline.calibrate(news(HISTORY + 1), out=each) for each in (job, good)))
+
+
+def test_the_lines_of_a_killed_live_run_are_a_call_of_their_own(tmp_path):
+    job, good = started(tmp_path / "job"), started(tmp_path / "good", days=1)
+    send(job, lines(news(HISTORY)))
+    send(job, lines(BAD_DAYS[0](HISTORY + 1)), stop=Killed)
+    assert driftline.undo(job).is_empty()
     assert_frame_equal(*(driftline.calibrate(news(HISTORY + 1), out=each) for each in (job, good)))
 
 
