@@ -183,7 +183,7 @@ class RunFolder:
         self._tidy()
 
     def undo(self, calls: int, journal: Journal) -> list[Receipt]:
-        """Lines that `live` had not committed go too: with the stretch that they belong to, or else as a call of their own."""
+        """Lines that `live` had not committed go too: with their stretch, if it has begun, or as a call alone."""
         receipts, states = read_receipts(self.path, self.manifest), self.states
         position = self.manifest["position"] or 0
         lines, last_line = journal.files_after(position), position + sum(1 for _ in journal.entries_after(position))
