@@ -20,45 +20,68 @@ UNTIMED = (
 
 @dataclass(frozen=True, slots=True)
 class Observation:
-    """What is known when a forecast is due. The engine fills in `step`, the series' count of earlier issue times."""
+    """What is known when a forecast is due. The engine fills in `step`, the series' count of earlier issue times.
+
+    >>> events = [driftline.Observation(0), driftline.Label(0, 5.0), driftline.Observation(1)]
+    >>> driftline.run(events, forecaster="last", calibrators="fixed", warmup=0).sets()["forecast"].to_list()
+    [5.0]
+    """
 
     time: Any
     features: Mapping[str, Any] = field(default_factory=dict)
-    series: str = "series"
+    series: Any = "series"
     horizon: int = 1
     target_time: Any = None
     step: int = 0
     groups: Mapping[str, Any] | None = None
+    id: str | int | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Forecast:
-    """A point or a band issued at `time`. `lower` and `upper` hold one number, or one per alpha in ascending order."""
+    """A point, a bound or a band issued at `time`. An end is one number, or one per alpha in ascending order.
+
+    `groups` holds its value of each column that a setting names: a group, a limit, a weight. With an `id` it is a
+    case, and any number of those may share a series and a time. Every `model` must have a forecast at the first time.
+
+    >>> events = [driftline.Forecast(1, 10.0, id="a"), driftline.Forecast(1, 12.0, id="b")]
+    >>> driftline.run(events, calibrators="fixed", warmup=0).sets()["id"].to_list()
+    ['a', 'b']
+    """
 
     time: Any
     value: float | None = None
     lower: float | Sequence[float] | None = None
     upper: float | Sequence[float] | None = None
     scale: float | None = None
-    series: str = "series"
+    series: Any = "series"
     horizon: int = 1
     target_time: Any = None
     probabilities: Mapping[Any, float] | None = None  # by class, in place of a point or a band
-    groups: Mapping[str, Any] | None = None  # its value of each column that the run is grouped by
+    groups: Mapping[str, Any] | None = None
+    id: str | int | None = None
+    quantiles: Mapping[float, float] | None = None  # the model's own, by level
+    model: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Label:
     """The outcome at `time`, or a revision of it.
 
-    It answers the series' forecasts whose target time is `time`, or, for those with none, whose issue time is.
+    It answers the series' forecasts whose target time is `time`, or, for those with none, whose issue time is. With an
+    `id` it answers that case, and needs no time or series.
+
+    >>> events = [driftline.Forecast(1, 10.0, id="a"), driftline.Label(value=11.0, id="a")]
+    >>> driftline.run(events, calibrators="fixed", warmup=0).sets()["label"].to_list()
+    [11.0]
     """
 
-    time: Any
-    value: float | str | None
+    time: Any = None
+    value: float | str | None = None
     known_at: Any = None
-    series: str = "series"
+    series: Any = "series"
     horizon: int | None = None
+    id: str | int | None = None
 
 
 @dataclass

@@ -22,6 +22,7 @@ class Schema:
     has_ids: bool = False
     has_bands: bool = False
     own_bands: bool = False  # points come with their models' own bands
+    lacks_own_bands: bool = False  # the models' quantiles reach none of the run's levels, so raw is left out
     side: str | None = None  # "lower" or "upper", if the forecasts are lone bounds
     levels: tuple[float, ...] = ()  # of the models' own quantiles, ascending
     classes: Classes | None = None

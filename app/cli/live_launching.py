@@ -30,17 +30,20 @@ def launch_live(
     from driftline.live.open_run import check_is_open
     from driftline.live.serving import Outlets, serve
 
-    out = settings.get("out")
+    out, calls = settings.get("out"), 0
     if out and (absolute(out) / MANIFEST).exists() and not settings.get("overwrite"):
         earlier = Log(out)
         check_is_open(earlier)
-        settings = stored_settings(earlier, settings, allow_import)
+        settings, calls = stored_settings(earlier, settings, allow_import), len(earlier.calls())
     experiment = Experiment.of({**settings, "job": "live"})
     reader = LineReader(source, follow) if reads else None
     with run_folder(experiment.out, "live") as folder, stopping(folder, "live --out"):
         with watching(speed) if speed else contextlib.nullcontext() as watcher:
             to_completion(serve(experiment, folder, reader, Outlets(_answer, say, watcher), finish))
         if (folder / MANIFEST).exists():
+            for receipt in Log(folder).calls()[calls:][-1:]:
+                for line in receipt.lines():
+                    say(line)
             say(f"Logged in {shown(folder)}. To see how it is doing: driftline report {shown(folder)}")
 
 

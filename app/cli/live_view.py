@@ -56,7 +56,7 @@ class _View(Watcher):
 
     def started(self, assembly: Assembly) -> None:
         self._clock, self._title, self._names = (
-            assembly.job.clock,
+            assembly.job.schema.clock,
             assembly.job.title,
             assembly.pipeline.numbering.names.names,
         )

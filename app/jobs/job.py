@@ -7,10 +7,12 @@ from typing import Any
 import polars as pl
 
 from driftline.engine.agents import BlockForecaster, Feed, Forecaster
+from driftline.engine.ordering.limits import Limits
 from driftline.engine.ordering.matching import Matcher
 from driftline.engine.schema import Schema
 from driftline.feeds.records.dialect import Dialect
 from driftline.feeds.tables import Table
+from driftline.settings.experiment import Experiment
 
 # Forecasters are slow beside calibrators. Small blocks keep progress moving, and commits close together.
 FORECASTER_BLOCK = 1024
@@ -46,6 +48,11 @@ class Job:
 def open_job_of(dialect: Dialect) -> Job:
     """The job of an open run, which is handed its events and so has no feeds."""
     return Job("Live", [], dialect.schema, reading=dialect.reading, commit_rows=_OPEN_COMMIT)
+
+
+def limits_of(experiment: Experiment) -> Limits:
+    costs = [name for name in (experiment.cost or {}).values() if isinstance(name, str)]
+    return Limits(experiment.floor, experiment.ceiling, experiment.integer, costs, experiment.weight)
 
 
 def distinct_stems(tables: Sequence[Table]) -> list[str]:

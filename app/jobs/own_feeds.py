@@ -1,62 +1,94 @@
 """A replay of users' own feeds, given as iterators or as `module:Class`."""
 
-from collections.abc import AsyncIterable, Iterator
+from collections.abc import AsyncIterable, Iterator, Sequence
 from contextlib import AsyncExitStack
+from dataclasses import replace
 from typing import Any
 
+import polars as pl
+
+from driftline.engine.classes import Classes
 from driftline.engine.errors import InputError
 from driftline.engine.ordering.matching import Matcher
+from driftline.engine.schema import ID, MODEL
 from driftline.engine.specs import construct, parse_spec
 from driftline.feeds.clocks import common_clock
-from driftline.feeds.event_blocks import Shape
-from driftline.feeds.event_feed import EventFeed
-from driftline.jobs.job import FORECASTER_COMMIT, Job
-from driftline.jobs.replay import block_size_for, forecaster_for
+from driftline.feeds.records.dialect import Dialect
+from driftline.feeds.records.event_feed import EventFeed, EventStream
+from driftline.feeds.records.first import dialect_of, in_zone
+from driftline.feeds.records.parser import Asked
+from driftline.feeds.tables import is_table
+from driftline.jobs.forecasting import forecaster_for
+from driftline.jobs.inputs import block_size_for
+from driftline.jobs.job import FORECASTER_COMMIT, Job, limits_of
 from driftline.settings.experiment import Experiment, names_a_feed
+
+_COLUMNS = ("time", "target_time", "horizon", "series", "label", "known_at", "forecast", "lower", "upper", "scale")
+_TYPES: dict[type, pl.DataType] = {bool: pl.Boolean(), int: pl.Int64(), float: pl.Float64()}
 
 
 def is_own_feed(source: Any) -> bool:
     if isinstance(source, str):
         return names_a_feed(source)
-    return isinstance(source, AsyncIterable | Iterator | list | tuple) and not hasattr(source, "read")
+    is_iterable = isinstance(source, AsyncIterable | Iterator | list | tuple)
+    return is_iterable and not hasattr(source, "read") and not is_table(source)
+
+
+def asked_by(experiment: Experiment) -> Asked:
+    """What the settings ask of events and lines."""
+    return Asked(
+        alphas=experiment.alphas,
+        side=experiment.side,
+        timezone=experiment.read_options.timezone,
+        id=experiment.id,
+        groups=experiment.groups,
+        columns=experiment.row_columns,
+        limits=limits_of(experiment),
+        observations=experiment.forecaster is not None,
+        own_bands=any(isinstance(each, str) and each.lower() in ("raw", "all") for each in experiment.calibrators),
+        quantiles=bool(experiment.quantiles) or experiment.chance_above is not None,
+    )
 
 
 async def own_feeds_job(experiment: Experiment, cleanup: AsyncExitStack) -> Job:
     sources = [*experiment.labels, *experiment.data]
     if not all(map(is_own_feed, sources)):
         raise InputError("Tables and feeds of events cannot be mixed in one run. Yield the table's rows as events.")
-    if any(vars(experiment.named).values()) or experiment.ahead > 1:
+    if any(getattr(experiment, name) for name in _COLUMNS) or experiment.ahead > 1:
         raise InputError(
             "A feed of events has no columns to name, and gives its own horizons. Leave those settings out."
         )
-    feeds = [
-        EventFeed(_opened(source), source if isinstance(source, str) else f"feed {number}", block_size_for(experiment))
-        for number, source in enumerate(sources, 1)
-    ]
-    times = []
-    for feed in feeds:
+    feeds = []
+    for number, source in enumerate(sources, 1):
+        events, name = opened_feed(source), source if isinstance(source, str) else f"feed {number}"
+        feed = (EventStream if isinstance(events, AsyncIterable) else EventFeed)(
+            events, name, block_size_for(experiment)
+        )
         cleanup.push_async_callback(feed.close)
-        times.append(await feed.peek())
-    shape = _common_shape(feeds, experiment)
-    issue_times = {
-        name: dtype for feed, each in zip(feeds, times, strict=True) if feed.shape for name, dtype in each.items()
-    }
-    clock = common_clock(issue_times, {name: dtype for each in times for name, dtype in each.items()})
+        feeds.append(feed)
+        # A stream of labels may send nothing until forecasts have been taken.
+        if not (isinstance(feed, EventStream) and number <= len(experiment.labels)):
+            await feed.peek()
+    asked = asked_by(experiment)
+    if any(ID in (feed.first[1] or ()) for feed in feeds if feed.first) and ID not in asked.groups:
+        asked = replace(asked, id=asked.id or ID)
+    dialect, forecaster = _common_dialect(feeds, asked, experiment.carry or ()), forecaster_for(experiment)
+    if forecaster and (classes := getattr(forecaster(), "classes", None)) is not None:
+        dialect = replace(dialect, schema=replace(dialect.schema, classes=Classes(classes)))
     for feed in feeds:
-        feed.agree(clock, shape, len(experiment.alphas))
+        feed.agree(dialect, asked)
     return Job(
-        title="Replay of a feed",
-        feeds=feeds,
-        clock=clock,
-        features=shape.features or (),
-        forecaster=forecaster_for(experiment),
-        bands=shape.has_bands,
+        "Replay of a feed",
+        feeds,
+        dialect.schema,
+        forecaster=forecaster,
         matcher=Matcher(),
+        is_stream=any(isinstance(feed, EventStream) for feed in feeds),
         commit_rows=FORECASTER_COMMIT,
     )
 
 
-def _opened(source: Any) -> Any:
+def opened_feed(source: Any) -> Any:
     if not isinstance(source, str):
         return source
     spec = parse_spec(source)
@@ -66,13 +98,24 @@ def _opened(source: Any) -> Any:
     return feed
 
 
-def _common_shape(feeds: list[EventFeed], experiment: Experiment) -> Shape:
-    shapes = {feed.shape for feed in feeds if feed.shape}
-    if not shapes:
+def _common_dialect(feeds: Sequence[EventFeed], asked: Asked, carry: Sequence[str]) -> Dialect:
+    if not (firsts := [feed.first for feed in feeds if feed.first]):
         raise InputError("The feed gave no Forecast or Observation.")
-    shape = shapes.pop()
-    if shapes:
-        raise InputError("The feeds must be alike: all points, all bands, or all observations with the same features.")
-    if (shape.features is None) != (experiment.forecaster is None):
+    if any(("features" in fields) != asked.observations for fields, _ in firsts):
         raise InputError("Observation events need a forecaster, and Forecast events take none.")
-    return shape
+    issue_times = {name: dtype for feed in feeds if feed.first for name, dtype in feed.time_types.items()}
+    all_times = {name: dtype for feed in feeds for name, dtype in feed.time_types.items()}
+    clock = in_zone(common_clock(issue_times, all_times), asked.timezone)
+    try:
+        dialect, *others = (dialect_of(fields, own_keys or {}, clock, asked) for fields, own_keys in firsts)
+    except ValueError as error:
+        raise InputError(f"The first forecast: {str(error).removesuffix('.')}.") from None
+    for other in others:
+        if objection := dialect.schema.objection(other.schema):
+            raise InputError(f"The feeds must be alike: {objection}.")
+    models = tuple(dict.fromkeys(model for feed in feeds for model in feed.models))
+    carried = tuple(dict.fromkeys([*dialect.schema.carried, *carry, *([MODEL] if models else [])]))
+    schema = replace(dialect.schema, carried=carried, models=models, model_column=MODEL if models else None)
+    own = {name: type(value) for name, value in (firsts[0][1] or {}).items() if name not in (ID, MODEL)}
+    types = {name: _TYPES[kind] for name, kind in own.items() if name in carried and kind in _TYPES}
+    return Dialect(schema, types=types | dict(dialect.types))

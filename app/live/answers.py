@@ -8,9 +8,9 @@ from typing import Any
 
 from driftline.engine.calibration.calibrators import Answers, is_empty
 from driftline.engine.pipeline import Outcome
-from driftline.live.form import Form
+from driftline.engine.schema import ID, Schema
+from driftline.feeds.records.parser import Record
 from driftline.live.memory import ISSUED, NO_FORECAST, STATUSES, WARM_UP, Sets
-from driftline.live.messages import Message
 from driftline.running.assembly import Assembly
 
 _ENDINGS = [f', "status": "{status}", "sets": [' for status in STATUSES]
@@ -18,8 +18,9 @@ _encode = json.JSONEncoder(allow_nan=False).encode
 
 
 class Wording:
-    def __init__(self, form: Form, assembly: Assembly) -> None:
-        self._form, experiment = form, assembly.experiment
+    def __init__(self, schema: Schema, assembly: Assembly) -> None:
+        self._schema, experiment = schema, assembly.experiment
+        self._class_names = schema.classes.names if schema.classes else []
         self._heads = [
             json.dumps({"calibrator": chosen.spec, "alpha": alpha} | arrival)[:-1]
             for scenario in assembly.pipeline.scenarios
@@ -28,32 +29,34 @@ class Wording:
             for alpha in experiment.alphas
         ]
 
-    def issued(self, messages: Sequence[Message], times: Sequence[int], outcomes: Sequence[Outcome]) -> list[str]:
+    def issued(self, records: Sequence[Record], times: Sequence[int], outcomes: Sequence[Outcome]) -> list[str]:
         """For forecasts that have just been taken, none of them hindsight."""
-        if self._form.classes or len(outcomes) > 1:
-            return self.answers(messages, times, Sets.of([outcomes], len(self._form.classes or ())))
-        answers = []
-        for message, time, each in zip(messages, times, self._intervals(outcomes[0].answers), strict=True):
-            status = ISSUED if each else NO_FORECAST if math.isnan(message.numbers[0]) else WARM_UP
-            answers.append(f"{self._identity(message, time)}{_ENDINGS[status]}{each}]}}")
+        if self._schema.classes or len(outcomes) > 1:
+            return self.answers(records, times, Sets.of([outcomes], len(self._schema.classes or ())))
+        answers, values = [], outcomes[0].numbered.value.tolist()
+        for record, time, value, each in zip(records, times, values, self._intervals(outcomes[0].answers), strict=True):
+            status = ISSUED if each else NO_FORECAST if math.isnan(value) else WARM_UP
+            answers.append(f"{self._identity(record, time)}{_ENDINGS[status]}{each}]}}")
         return answers
 
-    def answers(self, messages: Sequence[Message], times: Sequence[int], sets: Sets) -> list[str]:
-        worded = self._class_sets(sets) if self._form.classes else self._intervals(sets)
+    def answers(self, records: Sequence[Record], times: Sequence[int], sets: Sets) -> list[str]:
+        worded = self._class_sets(sets) if self._schema.classes else self._intervals(sets)
         return [
-            f"{self._identity(message, time)}{_ENDINGS[status]}{each}]}}"
-            for message, time, status, each in zip(messages, times, sets.status.tolist(), worded, strict=True)
+            f"{self._identity(record, time)}{_ENDINGS[status]}{each}]}}"
+            for record, time, status, each in zip(records, times, sets.status.tolist(), worded, strict=True)
         ]
 
-    def _identity(self, message: Message, time: int) -> str:
-        series, get = message.series[0], message.fields.get
-        if self._form.model_column:
+    def _identity(self, record: Record, time: int) -> str:
+        series, get = record.series[0], record.fields.get
+        if self._schema.model_column:
             series = "series" if get("series") is None else str(get("series"))
-        text = f'{{"series": {encode_basestring_ascii(series)}, "horizon": {message.horizon}, "time": '
-        text += _scalar(time if message.time is None else get("time"))
-        if message.target is not None:
+        text = f'{{"series": {encode_basestring_ascii(series)}, "horizon": {record.horizon}, "time": '
+        text += _scalar(time if record.time is None else get("time"))
+        if record.target is not None:
             text += f', "target_time": {_scalar(get("target_time"))}'
-        if message.own_keys and (own := _own(message.own_keys)):
+        if record.id is not None and ID not in (record.own_keys or ()):
+            text += f', "{ID}": {encode_basestring_ascii(record.id)}'
+        if record.own_keys and (own := _own(record.own_keys)):
             text += f", {own}"
         return text
 
@@ -75,7 +78,7 @@ class Wording:
         return worded
 
     def _class_sets(self, sets: Sets) -> list[str]:
-        rows = zip(sets.upper.tolist(), sets.classes(self._form.classes or ()), sets.level.tolist(), strict=True)
+        rows = zip(sets.upper.tolist(), sets.classes(self._class_names), sets.level.tolist(), strict=True)
         return [
             ", ".join(
                 f'{head}, "classes": {_encode(names)}, "size": {len(names)}, "empty": {"false" if names else "true"}, '

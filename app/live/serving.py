@@ -13,8 +13,11 @@ from driftline.engine.events import Events
 from driftline.engine.log.names import REJECTED
 from driftline.feeds.live.line_reader import LineReader
 from driftline.feeds.live.lines import LONGEST_LINE, Lines
+from driftline.feeds.records.first import dialect_of_line
+from driftline.feeds.records.parser import Parser, Record
+from driftline.jobs.own_feeds import asked_by
+from driftline.live.form import Form
 from driftline.live.leaps import Doubt
-from driftline.live.messages import Message, Parser, form_of
 from driftline.live.open_run import OpenRun, opened
 from driftline.live.responder import Responder
 from driftline.live.state import RunState
@@ -47,7 +50,7 @@ class _Waiting:
     """Lines that have been read, of which `done` have been taken."""
 
     lines: Lines
-    parsed: list[Message | str | None] = field(default_factory=list)  # text says what is wrong; None is a blank line
+    parsed: list[Record | str | None] = field(default_factory=list)  # text says what is wrong; None is a blank line
     done: int = 0
 
 
@@ -88,11 +91,11 @@ class _Server:
             for index, text in enumerate(lines.texts):
                 count += bool(text.strip())
                 try:
-                    if text.strip() and (form := form_of(text, experiment)):
-                        first = Parser(form, RunState(experiment, form, 1).assembly).parse(text)
-                        self._run.start(form)
-                        if form.calendar and first.fields.get("horizon") is None:
-                            self._outlets.warn(_ASSUMED.format(form.calendar.spelled(1, 1, False)))
+                    if text.strip() and (dialect := _dialect_of(text, experiment)):
+                        first = Parser(dialect, asked_by(experiment)).line(text)
+                        self._run.start(dialect)
+                        if dialect.calendar and first.fields.get("horizon") is None:
+                            self._outlets.warn(_ASSUMED.format(dialect.calendar.spelled(1, 1, False)))
                         return True
                 except RunError:
                     raise
@@ -116,10 +119,7 @@ class _Server:
         if self._outlets.watcher:
             self._outlets.watcher.started(self._run.state.assembly)
         await self.take(None)
-        async for lines in input_lines:
-            await self.take(lines)
-            if self._run.is_commit_due:
-                await self._run.commit()
+        await self._run.drive(input_lines, self.take)
 
     async def take(self, lines: Lines | None) -> None:
         """If it is cancelled, another call takes the lines that were left."""
@@ -135,7 +135,7 @@ class _Server:
             else:
                 await self._take(waiting, *self._up_to_a_leap(waiting))
 
-    def _parsed(self, text: bytes) -> Message | str | None:
+    def _parsed(self, text: bytes) -> Record | str | None:
         try:
             return self._run.responder.parse(text)
         except ValueError as error:
@@ -146,12 +146,12 @@ class _Server:
         leaps, parsed = self._run.state.leaps, waiting.parsed
         stop = waiting.done + 1 if self._outlets.watcher else len(parsed)
         for index in range(waiting.done, stop):
-            message = parsed[index]
-            if type(message) is not Message or not message.is_forecast or message.time is None:
+            record = parsed[index]
+            if type(record) is not Record or not record.is_forecast or record.time is None:
                 continue
-            if message.time <= leaps.front:
+            if record.time <= leaps.front:
                 continue
-            series, time = message.series[0], message.time
+            series, time = record.series[0], record.time
             if leaps.is_leap(time) and not _is_borne_out(series, time, parsed, index + 1, stop):
                 if index > waiting.done:
                     return index, None
@@ -161,23 +161,23 @@ class _Server:
         return stop, None
 
     async def _take_in_doubt(self, waiting: _Waiting) -> None:
-        run, parsed, message = self._run, waiting.parsed, waiting.parsed[waiting.done]
+        run, parsed, record = self._run, waiting.parsed, waiting.parsed[waiting.done]
         doubt = run.state.leaps.doubt
         assert doubt
-        if not (isinstance(message, Message) and message.is_forecast):
+        if not (isinstance(record, Record) and record.is_forecast):
             later = (
                 index for index in range(waiting.done, len(parsed)) if getattr(parsed[index], "is_forecast", False)
             )
             await self._take(waiting, next(later, len(parsed)), None)
             return
-        series, time = message.series[0], doubt.time + 1 if message.time is None else message.time
-        is_borne_out = run.state.leaps.is_borne_out(series, time, run.responder.stream_time(message))
+        series, time = record.series[0], doubt.time + 1 if record.time is None else record.time
+        is_borne_out = run.state.leaps.is_borne_out(series, time, run.responder.stream_time(record))
         if is_borne_out is None:
             await self._take(waiting, waiting.done + 1, doubt if (series, time) == (doubt.series, doubt.time) else None)
         elif is_borne_out:
             run.keep_leap()
         else:
-            texts, show = run.doubted_lines(), run.form.clock.show
+            texts, show = run.doubted_lines(), run.form.schema.clock.show
             problem = (
                 f"The forecast of series '{doubt.series}' at {show(doubt.time)} is undone: its time is far ahead, "
                 f"and {waiting.lines.where(waiting.done)} goes on from {show(time)}. If it was right, send it again."
@@ -188,15 +188,15 @@ class _Server:
 
     async def _take(self, waiting: _Waiting, stop: int, doubt: Doubt | None) -> None:
         run, lines, parsed, had_abandoned = self._run, waiting.lines, waiting.parsed, self._run.state.abandoned
-        indices = [index for index in range(waiting.done, stop) if type(parsed[index]) is Message]
-        messages: list[Message] = [parsed[index] for index in indices]  # type: ignore[misc]
-        taken = run.take_lines(messages, doubt)
+        indices = [index for index in range(waiting.done, stop) if type(parsed[index]) is Record]
+        records: list[Record] = [parsed[index] for index in indices]  # type: ignore[misc]
+        taken = run.take_lines(records, doubt)
         for place, problem in taken.problems.items():
             parsed[indices[place]] = problem
         bad = [index for index in range(waiting.done, stop) if type(parsed[index]) is str]
         if bad:
             self._keep_aside([(lines.texts[index], _worded(lines, index, parsed[index])) for index in bad])
-        texts = [message.text for place, message in enumerate(messages) if place not in taken.problems]
+        texts = [record.text for place, record in enumerate(records) if place not in taken.problems]
         # A last line with no line break may only be half written, so a restart reads it again.
         run.note_lines(texts, len(bad), lines.bookmark(stop if lines.is_complete or texts else 0), doubt)
         waiting.done = stop
@@ -219,12 +219,17 @@ class _Server:
                 file.write(json.dumps({"error": problem, "text": kept}) + "\n")
 
 
-def _is_borne_out(series: str, time: int, parsed: list[Message | str | None], start: int, stop: int) -> bool:
+def _dialect_of(text: bytes, experiment: Experiment) -> Form | None:
+    dialect = dialect_of_line(text, asked_by(experiment))
+    return dialect and Form(**vars(dialect))
+
+
+def _is_borne_out(series: str, time: int, parsed: list[Record | str | None], start: int, stop: int) -> bool:
     """Whether the very next forecast is as late. That is the usual way, and it saves taking the leap alone."""
     for index in range(start, stop):
-        message = parsed[index]
-        if isinstance(message, Message) and message.is_forecast and (message.series[0], message.time) != (series, time):
-            return message.time is None or message.time >= time
+        record = parsed[index]
+        if isinstance(record, Record) and record.is_forecast and (record.series[0], record.time) != (series, time):
+            return record.time is None or record.time >= time
     return False
 
 
@@ -236,15 +241,13 @@ def _rehearse(experiment: Experiment) -> None:
     """Checks the settings and loads the kernels, so that neither waits for the first forecast."""
     failure = None
     for forecast in _REHEARSALS:
-        lines = [
-            {"time": f"2000-01-0{day}", "y": 0, **dict.fromkeys(experiment.groups, 0), **forecast}
-            for day in range(1, 5)
-        ]
+        named = dict.fromkeys([*experiment.groups, *experiment.row_columns], 1)
+        lines = [{"time": f"2000-01-0{day}", "y": 0, "id": day, **named, **forecast} for day in range(1, 5)]
         texts = [json.dumps(line).encode() for line in lines]
-        form = form_of(texts[0], experiment)
-        assert form
+        dialect = _dialect_of(texts[0], experiment)
+        assert dialect
         try:
-            responder = Responder(RunState(experiment, form, experiment.most_pending))
+            responder = Responder(RunState(experiment, dialect, experiment.most_pending))
         except RunError as error:
             failure = failure or error
             continue

@@ -1,7 +1,9 @@
-"""What a run says of its labels: a floor, a ceiling, and whether they are whole numbers."""
+"""What a run's settings say of its labels (a floor, a ceiling, whole numbers) and of the columns that they name."""
 
 import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -25,6 +27,8 @@ class Limits:
     floor: float | str | None = None
     ceiling: float | str | None = None
     integer: bool = False
+    costs: Sequence[str] = ()  # columns
+    weight: str | None = None
     refuses_many: bool = True
 
     def __post_init__(self) -> None:
@@ -39,18 +43,34 @@ class Limits:
         note = f"Labels outside the limits, which count as misses: {self.outside:,}, such as {self._first}."
         return [note] if self.outside else []
 
+    @property
+    def named(self) -> list[str]:
+        """The columns that `of_rows` reads."""
+        return [*self.columns.values(), *self.costs, *([self.weight] if self.weight else [])]
+
     def of_rows(self, carried: pl.DataFrame | None, at: Where) -> dict[str, Floats]:
-        """The limits that come from columns. An empty cell is no limit."""
-        limits = {}
-        for end, name in self.columns.items():
-            cells = carried_column(carried, name, f"--{end}")
+        """Checks the named columns, and returns the limits among them."""
+        columns = {}
+        for name in self.named:
+            cells = carried_column(carried, name)
             numbers = cells.cast(pl.Float64, strict=False)
-            refuse((numbers.is_null() & cells.is_not_null()).to_numpy(), at, f"'{name}' must be a number, for --{end}.")
-            limits[end] = numbers.fill_nan(None).fill_null(_ENDS[end]).to_numpy()
-        if limits:
-            ends = _ENDS | self.numbers | limits
-            refuse(np.greater(ends["floor"], ends["ceiling"]), at, "its floor is above its ceiling. Correct one.")
-        return limits
+            refuse((numbers.is_null() & cells.is_not_null()).to_numpy(), at, f"'{name}' must be a number.")
+            columns[name] = numbers.to_numpy()
+        for is_bad, problem in self.problems(columns):
+            refuse(is_bad, at, problem)
+        return {end: np.where(np.isnan(columns[name]), _ENDS[end], columns[name]) for end, name in self.columns.items()}
+
+    def problems(self, columns: Mapping[str, Any]) -> Iterator[tuple[Any, str]]:
+        """Where each rule is broken, for the named columns or for one row of them. An empty limit is no limit."""
+        if self.columns:
+            ends = _ENDS | self.numbers | {end: columns[name] for end, name in self.columns.items()}
+            yield ends["floor"] > ends["ceiling"], "its floor is above its ceiling. Correct one."
+        for name in self.costs:
+            is_bad = (columns[name] <= 0) | (columns[name] == math.inf) | (columns[name] != columns[name])
+            yield is_bad, f"the cost '{name}' must be a number above zero."
+        if name := self.weight or "":
+            is_bad = (columns[name] < 0) | (columns[name] == math.inf)
+            yield is_bad, f"the weight '{name}' cannot be negative or infinite."
 
     def check(self, labels: Floats, outcomes: Ints, at: Where) -> None:
         """Against all but columns. `outcomes` is the same for the labels of one outcome."""
@@ -62,7 +82,7 @@ class Limits:
             self._labels += int(np.count_nonzero(labels == labels))
             self.count_outside(labels, self.numbers, outcomes, at)
 
-    def count_outside(self, labels: Floats, limits: dict, outcomes: Ints, at: Where) -> None:
+    def count_outside(self, labels: Floats, limits: Mapping[str, Any], outcomes: Ints, at: Where) -> None:
         for end, limit in limits.items():
             if not len(rows := np.flatnonzero(labels < limit if end == "floor" else labels > limit)):
                 continue
@@ -79,11 +99,11 @@ class Limits:
             )
 
 
-def carried_column(carried: pl.DataFrame | None, name: str, option: str) -> pl.Series:
+def carried_column(carried: pl.DataFrame | None, name: str) -> pl.Series:
     """The column that a setting names, in any letter case, and even if it was renamed for clashing with the log's."""
     columns = [] if carried is None else carried.columns
     by_lower = {each.lower(): each for each in columns}
     found = name if name in columns else by_lower.get(name.lower(), by_lower.get(f"input_{name.lower()}"))
     if carried is None or found is None:
-        raise InputError(f"There is no column '{name}' for {option}. {suggestion(name, columns)}")
+        raise InputError(f"There is no column '{name}'. {suggestion(name, columns)}")
     return carried[found]

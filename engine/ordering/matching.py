@@ -80,13 +80,6 @@ class Matcher:
         self.catch_up()
         return self._indexed
 
-    @property
-    def _forecasts(self) -> HorizonIndex:
-        return self.forecasts
-
-    _labels = property(lambda self: self.labels)
-    _serial = property(lambda self: self.serial)
-
     def repeats(self, labels: Labels) -> Flags:
         """Which of the labels just given to `on_labels` have the key and known time of an earlier one.
 

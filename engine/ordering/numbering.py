@@ -138,7 +138,7 @@ class Numbering:
                 (series, key), at = label_keys(block), partial(self.names.where, block)
                 outcomes = series * _SERIES_SPREAD + key
                 self.limits.check(labels, outcomes, at)
-                if isinstance(block, ForecastRows):
+                if isinstance(block, ForecastRows) and self.limits.columns:
                     self.limits.count_outside(labels, self.limits.of_rows(block.carried, at), outcomes, at)
 
     def _check_own_limits(self, forecasts: Records, labels: Floats) -> None:
@@ -230,7 +230,7 @@ class Numbering:
             carried=forecasts.carried,
             value=forecasts.value if isinstance(forecasts, Forecasts) else np.full(len(forecasts), np.nan),
         )
-        if self.limits.columns:
+        if self.limits.named:
             limits = self.limits.of_rows(forecasts.carried, partial(self.names.where, forecasts))
             numbered.floor, numbered.ceiling = limits.get("floor"), limits.get("ceiling")
         if isinstance(forecasts, Forecasts):

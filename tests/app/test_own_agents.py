@@ -129,7 +129,7 @@ async def test_a_feed_of_events_gives_the_sets_of_the_same_table():
     [
         ([Forecast(2, 0.0), Forecast(1, 0.0)], "event 2: it is earlier"),
         ([Forecast(1, 0.0), {"time": 2}], "event 2: a dict is not"),
-        ([Forecast("monday", 0.0)], "event 1: a time must be"),
+        ([Forecast("monday", 0.0)], 'event 1: "time" must be'),
         ([Forecast(1, 0.0), Forecast(2, lower=0, upper=1)], "event 2: either every forecast is a band"),
         ([Forecast(1, 0.0), Forecast(1.5, 0.0)], "event 2: .*whole numbers"),
         ([Observation(1)], "need a forecaster"),

@@ -5,19 +5,14 @@ from typing import Annotated, Any
 
 import typer
 
-from driftline.cli.options import Command, given, option, takes
-from driftline.cli.options.files import READING
-from driftline.cli.options.runs import ALLOW_IMPORT, OWN_SCORE, REVISIONS, RUN, SPEED
+from driftline.cli.options import ALLOW_IMPORT, SPEED, Command, given, takes
 
 
-@takes(OWN_SCORE, REVISIONS, RUN, SPEED, {"timezone": READING["timezone"]})
+@takes("live", SPEED)
 def live(
     events: Annotated[Path | None, typer.Argument(help="JSON Lines. Default: standard input.")] = None,
     follow: Annotated[bool, typer.Option("--follow", help="Keep reading as the file grows.")] = False,
     finish: Annotated[bool, typer.Option("--finish", help="At the end of input, close the run for good.")] = False,
-    most_pending: option(  # type: ignore[valid-type]
-        int, "--most-pending", "N", "Give up on the oldest forecasts when more await labels. Default 100000."
-    ) = None,
     allow_import: ALLOW_IMPORT = False,
     **settings: Any,
 ) -> None:
@@ -31,7 +26,7 @@ def live(
     """
     from driftline.cli.live_launching import launch_live
 
-    chosen = given(settings | {"most_pending": most_pending})
+    chosen = given(settings)
     speed = chosen.pop("speed", None)
     launch_live(chosen, events, follow=follow, finish=finish, allow_import=allow_import, speed=speed)
 

@@ -179,7 +179,7 @@ def test_a_crash_at_any_point_loses_no_row_and_doubles_none(calibrator, cli, tmp
 def committing_in_turn(commit):
     async def call(run, *arguments):
         await commit(run, *arguments)
-        await run._recorder.wait()
+        await run.settle()
 
     return call
 

@@ -26,7 +26,7 @@ _MOST_SINGLE_STEPS = 50
 _MOST_CACHED = 1 << 16
 
 
-class Horizons:
+class Distances:
     def __init__(self, calendar: Calendar, clock: Clock) -> None:
         self._calendar, self._clock = calendar, clock
         self._known: dict[tuple[Period, int, int], int] = {}
