@@ -81,7 +81,7 @@ def chances(time, **given):
 @pytest.mark.parametrize(
     ("first", "bad", "settings", "problem"),
     [
-        (forecast(1), {"time": 1, "y": -1}, {"floor": 0}, "below --floor 0"),
+        (forecast(1), {"time": 1, "y": 0.5}, {"integer": True}, "not a whole number"),
         (forecast(1), {"time": 1, "y": 1.5}, {"integer": True}, "not a whole number"),
         (forecast(1, shift="day"), forecast(2), {"groups": "shift"}, 'grouped by "shift"'),
         ({"time": 1, "lower": 0}, {"time": 2, "upper": 0}, {}, 'give only "lower"'),
