@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from driftline.engine.log.reading import Log
-from driftline.reports.scenario import Scenario
+from driftline.reports.scenario import ScenarioSets
 from driftline.reports.wording import count, listed
 
 _FORECASTS = {
@@ -30,7 +30,7 @@ def cautions(logs: dict[str, Log]) -> list[str]:
             "Simulated data: {}.",
         ),
         (
-            [name for name, log in logs.items() if not log.finished],
+            [name for name, log in logs.items() if not (log.finished or is_open(log))],
             "This run is unfinished: the report covers what it has committed so far.",
             "Unfinished, and covered only as far as committed: {}.",
         ),
@@ -38,6 +38,10 @@ def cautions(logs: dict[str, Log]) -> list[str]:
         if names:
             sentences.append(one if len(logs) == 1 else several.format(listed(names)))
     return sentences
+
+
+def is_open(log: Log) -> bool:
+    return log.manifest.get("job") == "live" and not log.finished
 
 
 def notes(logs: Sequence[Log]) -> list[str]:
@@ -60,21 +64,26 @@ def kind_of_set(logs: Sequence[Log]) -> list[str]:
         settings = manifest["settings"]
         phrases += [f"{manifest['side']} bound"] if manifest.get("side") else []
         phrases += [f"{len(manifest['classes']):,} classes"] if manifest.get("classes") else []
-        phrases += [f"{name} {settings[name]:,.12g}" for name in ("floor", "ceiling") if settings.get(name) is not None]
+        limits = {name: value for name in ("floor", "ceiling") if (value := settings.get(name)) is not None}
+        phrases += [
+            f"{name} from {each}" if isinstance(each, str) else f"{name} {each:,.12g}" for name, each in limits.items()
+        ]
+        phrases += ["whole paths"] if settings.get("joint") else []
+        phrases += [f"weighted by {settings['weight']}"] if settings.get("weight") else []
         phrases += ["whole numbers"] if settings.get("integer") else []
         if apart := [*(settings.get("groups") or []), *["class"] * bool(settings.get("per_class"))]:
             phrases.append(f"calibrated by {listed(apart)}")
     return list(dict.fromkeys(phrases))
 
 
-def counts(scenario: Scenario) -> dict[str, int]:
+def counts(scenario: ScenarioSets) -> dict[str, int]:
     total: Counter[str] = Counter()
     for source in scenario.sources:
         total.update(source.log.manifest["counts"].get(source.arrival, {}))
     return dict(total)
 
 
-def accounts(scenarios: Sequence[Scenario]) -> list[str]:
+def accounts(scenarios: Sequence[ScenarioSets]) -> list[str]:
     """A sentence for each scenario, or one for all where they agree."""
     named: dict[str, list[str]] = {}
     for scenario in scenarios:

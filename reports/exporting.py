@@ -7,8 +7,8 @@ import polars as pl
 
 from driftline.engine import files
 from driftline.engine.errors import InputError
-from driftline.engine.totals.spec import PARTS, TOTAL
-from driftline.reports.source import Source, carried_key
+from driftline.engine.totals.spec import TOTAL
+from driftline.reports.source import LogSource, carried_key
 
 _BEFORE_THE_SET = ("series", "horizon", "time", "calibrator", "alpha", "forecast")
 _AFTER_THE_SET = ("alpha_t", "label", "covered", "arrival", "seen", "delay")
@@ -18,7 +18,7 @@ _FORMULA = r"^[\t\r\n]|^\s*[=+\-@\x{FF1D}\x{FF0B}\x{FF0D}\x{FF20}]"
 _SIGNED_NUMBER = r"(?i)^[+-](([0-9][0-9.,]*|[.,][0-9]+)(e[+-]?[0-9]+)? ?%?|inf)$"
 
 
-def scan_sets(sources: Sequence[Source], name_runs: bool) -> pl.LazyFrame:
+def scan_sets(sources: Sequence[LogSource], name_runs: bool) -> pl.LazyFrame:
     frames = []
     for source in sources:
         run = [pl.lit(source.run).alias("run")] if name_runs else []
@@ -27,9 +27,7 @@ def scan_sets(sources: Sequence[Source], name_runs: bool) -> pl.LazyFrame:
         logged = [name for name in ("target_time", TOTAL) if name in batches[0].collect_schema()]
         ours += [*_AFTER_THE_SET, *logged]
         carried = {carried_key(name): free_name(name, {"run", *ours}, source.carried) for name in source.carried}
-        # An election's units are logged just as they are without totals.
-        kind = [pl.col(TOTAL).fill_null(PARTS)] if TOTAL in logged else []
-        labelled = (batch.with_columns(*kind, label=pl.col(source.shape.outcome)) for batch in batches)
+        labelled = (batch.with_columns(label=pl.col(source.shape.outcome)) for batch in batches)
         frames.append(pl.concat(batch.select(*run, *ours, *carried) for batch in labelled).rename(carried))
     return concatenate(frames)
 

@@ -87,9 +87,20 @@ class Report:
         """Each calibrator's promise, rank and tests, and with several models each pair's."""
         return self._analysis.comparison()
 
-    def breaches(self) -> pl.DataFrame:
-        """For one bound: the breaches of each series and horizon, their size, and the Basel traffic light."""
-        return self._section("breaches")
+    def breaches(self, by: str | None = None) -> pl.DataFrame:
+        """For one bound: the breaches of each series and horizon, their tests, and the Basel traffic light.
+
+        With `by="year"`, value at risk has a row for each year of those.
+        """
+        return self._section(f"breaches_by_{checked(by, ['year'], 'way to split breaches by')}" if by else "breaches")
+
+    def red_spells(self) -> pl.DataFrame:
+        """For value at risk: each stretch through which a series was in Basel's red zone."""
+        return self._section("red_spells")
+
+    def ranks(self) -> pl.DataFrame:
+        """Of several runs or a sweep: each calibrator's score on each data set, and a last row of mean ranks."""
+        return self._section("ranks")
 
     def by_class(self) -> pl.DataFrame:
         """For sets of classes: coverage and mean size, by the true class."""
@@ -104,15 +115,21 @@ class Report:
         return "\n\n".join(map(str, verdicts(self._analysis.contests)))
 
     def check(
-        self, *, last: int | None = None, since: Time | None = None, calibrators: str | Sequence[str] = ()
+        self,
+        *,
+        last: int | None = None,
+        since: Time | None = None,
+        calibrators: Names = (),
+        min_coverage: float | None = None,
     ) -> Check:
         """Whether coverage is shown to be short, overall or for some series, horizon or group.
 
-        The result is true if it `passed`, and has a frame of `failures`. `calibrators` picks those to check.
+        The result is true if it `passed`, and has a frame of `failures`. `calibrators` picks those to check, and
+        `min_coverage` adds a plain floor.
         """
         span = Span(last, since)
         analysis = self._analysis.narrowed(span) if span else self._analysis
-        return check(analysis, [calibrators] if isinstance(calibrators, str) else calibrators)
+        return check(analysis, [calibrators] if isinstance(calibrators, str) else calibrators, min_coverage)
 
     def to_json(self, by: By = None, *, series: Names = ()) -> str:
         """The summary, counts, tests and verdict as strict JSON: what is infinite or undefined is null."""
@@ -124,6 +141,7 @@ class Report:
         document = {
             "title": account.title(logs),
             "finished": all(log.finished for log in logs),
+            "open": any(map(account.is_open, logs)),
             "simulated": any(log.manifest.get("simulated") for log in logs),
             "reading": account.reading(logs),
             "notes": [*account.notes(logs), *filter(None, [analysis.span.words])],
@@ -132,6 +150,7 @@ class Report:
             "counts": [scenario.key | account.counts(scenario) for scenario in analysis.scenarios],
             "tests": self.compare().to_dicts(),
             "shortfalls": self.check().failures.to_dicts(),
+            **analysis.evidence(),
             "verdict": self.verdict(),
         }
         return json.dumps(_finite(document), indent=2, allow_nan=False, default=str)

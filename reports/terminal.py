@@ -17,7 +17,8 @@ from driftline.reports.breakdown import By
 from driftline.reports.charts.subject import subjects
 from driftline.reports.report import Names, Report
 from driftline.reports.sections import SECTIONS
-from driftline.reports.statistics.verdict import verdicts
+from driftline.reports.statistics.verdict import Verdict, verdicts
+from driftline.reports.summary_table import OF_SHAPES
 from driftline.reports.text_tables import TextTable, filled
 from driftline.reports.wording import NOTHING, count, number, percent, rare, ratio, target
 
@@ -25,6 +26,7 @@ Row = dict[str, Any]
 Columns = dict[str, Callable[[Row], object]]
 
 MAX_ROWS = 400
+SECTION_ROWS = 12
 MAX_VERDICTS = 12
 MAX_READING_LINES = 20
 LONGEST_NAME = 30
@@ -49,7 +51,8 @@ _FULL: Columns = {
     (_MEAN_BOUND := "mean\nbound"): lambda row: number(row["mean_bound"]),
     (_INFINITE := "inf.\nsets"): _BRIEF["infinite"],
     (_SCORE := "score"): lambda row: number(row["finite_score"]),
-    (_RELATIVE_SCORE := "rel.\nscore"): lambda row: ratio(row["relative_score"]),
+    (_COMMON_SCORE := "common\nscore"): lambda row: number(row["common_score"]),
+    (_RELATIVE_SCORE := "relative\nscore"): lambda row: _relative_score(row),
     (_SCORE_INTERVAL := "its 95%\ninterval"): lambda row: _score_span(row),
 }
 
@@ -58,8 +61,8 @@ def print_report(report: Report, console: Console, by: By = None, series: Names 
     """The table, the sections, the account of the input and the verdict."""
     analysis, request = report._analysis, report._request(by, series)
     judged = verdicts(analysis.contests)
-    _print_heading(analysis, console)
-    _print_summary(analysis, console, analysis.summary(by if by and not series else analysis.model_columns))
+    _print_heading(analysis, console, judged)
+    _print_summary(analysis, console, analysis.summary(by) if by and not series else request.summary)
     if (asked := request.series_summary()) is not None:
         _print_summary(analysis, console, asked)
     cases = [subjects(request, contest)[:1] for contest in analysis.contests[:MAX_VERDICTS]]
@@ -69,9 +72,9 @@ def print_report(report: Report, console: Console, by: By = None, series: Names 
                 _print_text_table(console, table, "" if section.scope == "report" else judged[case].heading)
     _print_account(analysis, console)
     for verdict in judged[:MAX_VERDICTS]:
-        heading = _text(f"{verdict.heading}: " if verdict.heading else "")
+        lines = [*(_text(alarm, "bold red") for alarm in verdict.alarms), _text(verdict.answer, "bold")]
         console.print()
-        console.print(heading + _text(verdict.answer, "bold"))
+        console.print(_headed(verdict) + Text("\n").join(lines))
         if verdict.reasons:
             console.print(_text(" ".join(verdict.reasons)))
     if len(judged) > MAX_VERDICTS:
@@ -124,15 +127,18 @@ def _columns(analysis: Analysis, summary: pl.DataFrame, groups: Sequence[str], r
         _MEAN_SIZE: not any(shape.classes for shape in shapes),
         _MEAN_BOUND: not any(shape.side for shape in shapes),
         _INFINITE: not infinite,
+        _SCORE: compared,
+        _COMMON_SCORE: not compared or mixed,
         _RELATIVE_SCORE: not compared,
         _SCORE_INTERVAL: not compared or summary["relative_score_low"].is_null().all(),
     }
     columns = {title: cell for title, cell in _FULL.items() if not unwanted.get(title)}
     rows = _rows(summary, analysis, groups)
-    added = [column for each in SECTIONS if any(map(each.applies, scenarios)) for column in each.columns]
+    added = [each for each in OF_SHAPES if compared or each.field != "saving"]
+    added += [column for each in SECTIONS if any(map(each.applies, scenarios)) for column in each.columns]
     columns |= {"\n".join(each.title.lower().rsplit(" ", 1)): each.write for each in filled(added, rows)}
-    spare = [_MEDIAN_WIDTH] * mixed + [_SCORE] * (compared and not infinite)
-    for title in (*spare, _LOCAL, _SCORE_INTERVAL, "n", _INTERVAL):
+    spare = [_MEDIAN_WIDTH] if mixed else []
+    for title in (*spare, _COMMON_SCORE, _LOCAL, _SCORE_INTERVAL, _MEAN_BOUND, "n", _INTERVAL):
         if _width(rows, columns, groups) > room:
             columns.pop(title, None)
     return columns
@@ -149,12 +155,12 @@ def _legend(analysis: Analysis, summary: pl.DataFrame, columns: Columns) -> str:
     baselines = " or ".join(summary["baseline"].drop_nulls().unique().sort()) or "the baseline"
     score = " or ".join(dict.fromkeys(source.shape.score_name for source in analysis.sources))
     score = "size, plus 1/alpha for a miss" if score == "set score" else score
-    finite = " of the finite sets" * (_INFINITE in columns and _SCORE in columns)
+    finite = " of the finite sets" if _INFINITE in columns and _SCORE in columns else ""
     meanings = (
         (_SEEN in columns, "As seen: without the dropped labels."),
         (_LOCAL in columns, f"Local range: coverage over {windows} steps."),
         (True, f"Score: {score}{finite}; lower is better."),
-        (_RELATIVE_SCORE in columns, f"Rel.: relative to {baselines}."),
+        (_RELATIVE_SCORE in columns, f"Relative: to {baselines}, on the forecasts that they have in common."),
     )
     return " ".join(meaning for shown, meaning in meanings if shown)
 
@@ -167,13 +173,25 @@ def _span(row: Row, low: str, high: str) -> str:
     return NOTHING if row[low] is None else "-".join(percent(row[end], row["alpha"])[:-1] for end in (low, high))
 
 
+def _relative_score(row: Row) -> str:
+    return "thin" if row["n"] and not row["common_n"] else ratio(row["relative_score"])
+
+
 def _score_span(row: Row) -> str:
     low, high = row["relative_score_low"], row["relative_score_high"]
     return NOTHING if low is None or low == high else f"{low:.2f}-{high:.2f}" if high < 100 else f"over {low:.2f}"
 
 
-def _print_heading(analysis: Analysis, console: Console) -> None:
+def _headed(verdict: Verdict) -> Text:
+    return _text(f"{verdict.heading}: " if verdict.heading else "")
+
+
+def _print_heading(analysis: Analysis, console: Console, judged: Sequence[Verdict] = ()) -> None:
+    """For an open run the present comes first."""
     console.print(_text(account.title(list(analysis.logs.values())), "bold"))
+    for verdict in [each for each in judged if each.present][:MAX_VERDICTS]:
+        lines = [*(_text(alarm, "bold red") for alarm in verdict.alarms), _text(" ".join(verdict.present))]
+        console.print(_headed(verdict) + Text("\n").join(lines))
     for caution in filter(None, [*account.cautions(analysis.logs), analysis.span.words]):
         console.print(_text(caution, "yellow"))
     for line in account.reading(list(analysis.logs.values()))[:MAX_READING_LINES]:
@@ -224,13 +242,15 @@ def _table(rows: Sequence[Row], columns: Columns, groups: Sequence[str]) -> Tabl
 
 def _print_text_table(console: Console, words: TextTable, heading: str) -> None:
     table = _empty_table([str(words.head[0])], map(str, words.head[1:]))
-    for row in words.rows:
+    rows = words.rows if words.is_whole or len(words.rows) <= SECTION_ROWS + 2 else words.rows[:SECTION_ROWS]
+    for row in rows:
         table.add_row(*(_text(str(cell), _COLOURS.get(getattr(cell, "flag", ""), "")) for cell in row))
     console.print()
     console.print(_text(", ".join(filter(None, [words.title, heading]))))
     console.print(table)
     console.print()
-    console.print(_text(words.note, "dim"))
+    rest = f"The page has {len(words.rows) - len(rows):,} more rows. " if len(rows) < len(words.rows) else ""
+    console.print(_text(rest + words.note, "dim"))
 
 
 def _print_account(analysis: Analysis, console: Console) -> None:

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from driftline.reports.scenario import Scenario
-from driftline.reports.statistics.comparison import Contest, Row
-from driftline.reports.statistics.parts import parts
+from driftline.reports.breakdown import FORECAST_SIZE, SERIES_SIZE
+from driftline.reports.scenario import ScenarioSets
+from driftline.reports.statistics.comparison import Contest
+from driftline.reports.statistics.parts import chance_note, parts
+from driftline.reports.statistics.standing import Standing
 from driftline.reports.wording import NOTHING, percent
 
 WHOLE_UP_TO, WEAKEST = 12, 8
@@ -35,6 +37,7 @@ class TextTable:
     head: Sequence[str | Cell]
     rows: Sequence[Sequence[str | Cell]]
     note: str = ""
+    is_whole: bool = False  # its last rows matter as much as its first, so none is folded away
 
 
 class Column(NamedTuple):
@@ -78,29 +81,28 @@ def of_candidates(title: str, rows: Sequence[Any], columns: Sequence[Column], no
     return TextTable(title, head, body, note)
 
 
-def scored(contest: Contest) -> list[Row]:
-    """The candidates that have a labelled set, best first."""
-    return [row for row in contest.best_first() if row["n"]]
-
-
-def of_each(table: pl.DataFrame, rivals: Sequence[Row]) -> Iterator[tuple[str, pl.DataFrame]]:
+def of_each(table: pl.DataFrame, rivals: Sequence[Standing]) -> Iterator[tuple[str, pl.DataFrame]]:
     """Each candidate's name, and its rows of a section's frame."""
     keys = [key for key in ("calibrator", "alpha", "model") if key in table.columns]
     own = table.partition_by(keys, as_dict=True)
-    return ((row["name"], own[key]) for row in rivals if (key := tuple(map(row.get, keys))) in own)
+    return ((row.name, own[key]) for row in rivals if (key := tuple(getattr(row, each) for each in keys)) in own)
 
 
 def candidate_title(contest: Contest) -> str:
     return "model and calibrator" if contest.scenario.models else "calibrator"
 
 
-def parts_of(scenario: Scenario, row: Row, kind: str) -> pl.DataFrame:
+def kind_name(kind: str) -> str:
+    return kind.replace("_", " ") if kind in (SERIES_SIZE, FORECAST_SIZE) or kind.startswith("target_") else kind
+
+
+def parts_of(scenario: ScenarioSets, row: Standing, kind: str) -> pl.DataFrame:
     """One candidate's coverage on each series, horizon, group or class."""
-    table = parts(scenario, row["lane"], kind)
-    return table if row["model"] is None else table.filter(model=row["model"])
+    table = parts(scenario, row.lane, kind)
+    return table if row.model is None else table.filter(model=row.model)
 
 
-def lowest_coverage(contest: Contest, rivals: Sequence[Row], kind: str) -> TextTable:
+def lowest_coverage(contest: Contest, rivals: Sequence[Standing], kind: str) -> TextTable:
     """Where the first rival covered least. It alone sets the order and the counts, and the others stand beside it."""
     rivals = rivals[:MOST_RIVALS]
     tables = [parts_of(contest.scenario, row, kind) for row in rivals]
@@ -118,25 +120,22 @@ def lowest_coverage(contest: Contest, rivals: Sequence[Row], kind: str) -> TextT
         columns.append([cells.get(value, Cell(NOTHING)) for value in worst["value"]])
     rows = [[value, f"{n:,}", *cells] for value, n, *cells in zip(worst["value"], worst["n"], *columns, strict=True)]
 
-    one_model = len({row["model"] for row in rivals}) == 1
-    names = [row["calibrator" if one_model else "name"] for row in rivals]
+    one_model = len({row.model for row in rivals}) == 1
+    names = [row.calibrator if one_model else row.name for row in rivals]
     notes = []
     if worst.height < tables[0].height:
         notes.append(f"The weakest {worst.height} of {tables[0].height:,} with {names[0]}.")
-    notes.append(shortfalls(tables[0], contest.alpha, names[0]))
+    notes.append(shortfalls(tables[0], names[0]))
     if any(cell.flag for column in columns for cell in column):
-        notes.append("* Too low to be chance.")
-    return TextTable(f"Lowest coverage by {kind}", [kind, "labels", *names], rows, " ".join(notes))
+        notes.append("* Too low to be chance, allowing for how many were looked at.")
+    return TextTable(
+        f"Lowest coverage by {kind_name(kind)}", [kind_name(kind), "labels", *names], rows, " ".join(notes)
+    )
 
 
-def shortfalls(table: pl.DataFrame, alpha: float, name: str) -> str:
+def shortfalls(table: pl.DataFrame, name: str) -> str:
     """One candidate's parts in words, the same under a table and under a chart."""
     if short := int(table["short"].sum()):
         return f"With {name}, {short:,} of {table.height:,} {'is' if short == 1 else 'are'} shown to fall short."
-    deviation = (alpha * (1 - alpha) / pl.col("n")).sqrt()
-    if not (low := table.filter(pl.col("coverage") < 1 - alpha - 2 * deviation).height):
-        return f"With {name}, none is shown to fall short."
-    return (
-        f"With {name}, {low:,} {'looks' if low == 1 else 'look'} low, but none is proven short: "
-        f"{table.height:,} were looked at, and misses come in spells."
-    )
+    words = chance_note(table)
+    return f"With {name}: {words[0].lower()}{words[1:]}"

@@ -1,11 +1,14 @@
 """The paper's section 6: intervals for each county's votes, from the counties that reported before it."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import polars as pl
 
 from driftline.engine.errors import InputError
 from driftline.engine.schema import Schema
+from driftline.engine.totals.spec import PARTS, TOTAL
 from driftline.feeds.election.counties import read_units
 from driftline.feeds.election.simulated_country import simulated_country
 from driftline.feeds.table_feed import BlockFeed
@@ -63,14 +66,17 @@ def election_job(experiment: Experiment) -> Job:
     night = Night(experiment)
     table, units, totals = night.table, night.units, night.totals
     place = table.stem if experiment.data else "a simulated country"
-    feed = BlockFeed(table, experiment.current, units.observations, experiment.block_size or _BLOCK)
+    observations = units.observations
+    if totals.kinds and observations.carried is not None:
+        observations = replace(observations, carried=observations.carried.with_columns(pl.lit(PARTS).alias(TOTAL)))
+    feed = BlockFeed(table, experiment.current, observations, experiment.block_size or _BLOCK)
     return Job(
         title=f"Election night: {place}",
         feeds=[feed],
         schema=night.schema,
         tables=[table],
         notebooks=[units.notes, totals.notes()],
-        **({"extra_rows": totals.rows} if totals.kinds else {}),
+        extra_rows=totals.rows if totals.kinds else None,
         reading=[
             f"Series: one, of the units' '{experiment.current}', in {_ORDERS[experiment.order]} (assumed).",
             "Issued: just before each unit reports, from the results that have arrived.",

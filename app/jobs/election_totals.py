@@ -165,7 +165,7 @@ class NightTotals:
         """For each unit, the first step whose forecast could use its result, by the rules of the run itself."""
         observations, clock, names = self._units.observations, self._schema.clock, SeriesNames()
         names.code(self._experiment.current)
-        numbering = Numbering(names, clock, None, Sharing(clock), steps_by_stream=False)
+        numbering = Numbering(names, self._schema, None, Sharing(clock))
         _, numbered, matched = numbering.enter(Events(observations))
         arrivals = ArrivalModel(parse_arrival(arrival), clock, names.names, self._experiment.seed)
         labels, order = arrivals.advance(numbered, matched, int(observations.known_at[-1]))

@@ -12,6 +12,7 @@ import polars as pl
 from driftline.engine.errors import InputError, suggestion
 from driftline.engine.events import Flags, Floats, Ints, Observations
 from driftline.engine.ordering.clock import Clock
+from driftline.engine.totals.spec import TOTAL
 from driftline.feeds.election import reporting
 from driftline.feeds.election.covariates import Outcome, as_numbers, choose_covariates, vet_covariates, year_in
 from driftline.feeds.election.reporting import Order
@@ -103,7 +104,7 @@ def read_units(
             "or use --order random or --order size."
         )
     kept_as = {unit or "unit": ids} | {name: frame[name] for name in texts if name != (unit or "unit")}
-    logged = logged_names(list(kept_as), ["time_zone", "time_zone_name"] if zone else [])
+    logged = logged_names(list(kept_as), [TOTAL, "time_zone", "time_zone_name"] if zone else [TOTAL])
     carried = pl.DataFrame({logged[name]: cells for name, cells in kept_as.items()})
     carried = carried.with_columns(frame[column].alias(name) for name, column in brought.items())
     if zone:

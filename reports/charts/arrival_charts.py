@@ -118,11 +118,11 @@ def _by_arrival(subject: Subject) -> pl.DataFrame:
     schema: dict[str, type[pl.DataType]] = dict.fromkeys(("run", "arrival", "calibrator", "baseline"), pl.String)
     schema |= {"n": pl.Int64, **dict.fromkeys(("mean_delay", *HEAT_METRICS), pl.Float64)}
     rows = [
-        [(row | contest.scenario.key).get(name) for name in schema]
+        [(vars(row) | contest.scenario.key).get(name) for name in schema]
         for contest in subject.analysis.contests
         if contest.alpha == subject.alpha
         for row in contest.rows
-        if row["n"] and row["model"] == subject.model
+        if row.model == subject.model
     ]
     table, n = pl.DataFrame(rows, schema, orient="row"), pl.col("n")
     if (

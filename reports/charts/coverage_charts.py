@@ -5,6 +5,7 @@ import math
 import numpy as np
 import polars as pl
 
+from driftline.reports.breakdown import FORECAST_SIZE, SERIES_SIZE
 from driftline.reports.charts.style import (
     COUNT,
     COVERAGE,
@@ -25,11 +26,22 @@ from driftline.reports.charts.subject import Subject
 from driftline.reports.charts.thinning import evenly, thin
 from driftline.reports.statistics import diagnostics
 from driftline.reports.statistics.uncertainty import bernoulli_band
-from driftline.reports.text_tables import parts_of, shortfalls
+from driftline.reports.text_tables import kind_name, parts_of, shortfalls
 from driftline.reports.wording import count, listed
 
 NAMED_GROUPS = 12
-_IN_ORDER = ("horizon", "year", "quarter", "month", "week", "weekday", "hour")
+_IN_ORDER: tuple[str, ...] = (
+    "horizon",
+    "year",
+    "quarter",
+    "month",
+    "week",
+    "weekday",
+    "hour",
+    SERIES_SIZE,
+    FORECAST_SIZE,
+)
+_IN_ORDER += tuple(f"target_{name}" for name in ("hour", "weekday", "month"))
 _WIDTHS = ("narrowest", "narrow", "middle", "wide", "widest")
 _DENSE = 30
 _FEWEST_SETS = 20
@@ -38,17 +50,18 @@ _SHARES = ("coverage", *_RANGE)
 
 
 def coverage_by(subject: Subject, name: str, style: Style) -> Chart | None:
-    table = _coverage_table(subject, name)
+    if (table := _coverage_table(subject, name)).is_empty():
+        return None
     if name in _IN_ORDER:
         caption, layers, height = _along(table, name, subject, style)
     elif table["value"].n_unique() <= NAMED_GROUPS:
         caption, layers, height = _named(table, name, subject, style)
     else:
         caption, layers, height = _ranked(table, name, subject, style)
-    caption += " " + shortfalls(table.filter(calibrator=subject.best), subject.alpha, subject.best)
+    caption += " " + shortfalls(parts_of(subject.scenario, subject.rows[0], name), subject.best)
     if table["short"].any():
         caption += " A ring marks coverage that is too low to be chance."
-    return Chart(f"Coverage by {name}", caption, style.frame(layers, height), {})
+    return Chart(f"Coverage by {kind_name(name)}", caption, style.frame(layers, height), {})
 
 
 def coverage_by_width(subject: Subject, style: Style) -> Chart | None:
@@ -111,10 +124,10 @@ def _coverage_table(subject: Subject, name: str) -> pl.DataFrame:
     if tables[0].height <= NAMED_GROUPS and name not in _IN_ORDER:
         table = diagnostics.coverage_by(subject.narrowed, name)
     else:
-        names = np.repeat([row["calibrator"] for row in subject.rows], [own.height for own in tables])
+        names = np.repeat([row.calibrator for row in subject.rows], [own.height for own in tables])
         table = pl.concat(tables).with_columns(calibrator=names, **dict.fromkeys(_RANGE, pl.lit(None, pl.Float64)))
     # One that missed overall is short nearly everywhere, and its rings would hide the others'.
-    missed = [row["calibrator"] for row in subject.rows if row["promise"] == "missed" and len(subject.rows) > 1]
+    missed = [row.calibrator for row in subject.rows if row.promise == "missed" and len(subject.rows) > 1]
     short = pl.col("short") & ~pl.col("calibrator").is_in(missed)
     return table.select("calibrator", "value", "n", pl.col(_SHARES).round(5), short)
 
@@ -135,7 +148,7 @@ def _along(table: pl.DataFrame, name: str, subject: Subject, style: Style) -> tu
         kept = values.gather(thin([-lowest.to_numpy(), highest.to_numpy()], room))
         caption += f" Of {len(values):,}, the {len(kept):,} most extreme in their stretch are drawn."
         table, values = table.filter(pl.col("value").is_in(kept.implode())), kept
-    lines = _lines(table, ordered_axis(values, name), _tooltip(table), style, dense=len(values) > _DENSE)
+    lines = _lines(table, ordered_axis(values, kind_name(name)), _tooltip(table), style, dense=len(values) > _DENSE)
     return caption, [band, target_line("y", 1 - subject.alpha), lines], 280
 
 

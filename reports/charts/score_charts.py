@@ -29,7 +29,8 @@ _PART_COLOURS = {"width": "#B8C4D4", "below": "#F2B880", "above": "#C24F00", "in
 
 def width_coverage(subject: Subject, style: Style) -> Chart | None:
     field, title = _cost(subject)
-    drawn = [row for row in subject.rows if row[field] is not None and math.isfinite(row[field])]
+    every = [vars(row) for row in subject.rows]
+    drawn = [row for row in every if row[field] is not None and math.isfinite(row[field])]
     if not drawn:
         return None
     fields = ("calibrator", "coverage", "coverage_low", "coverage_high", "infinite_share")
@@ -62,7 +63,7 @@ def width_coverage(subject: Subject, style: Style) -> Chart | None:
     }
     caption = "Lower is better, and left of the dashed target falls short."
     caption += " Bars are 95% intervals." * any(row["coverage_low"] is not None for row in rows)
-    if unbounded := [row["calibrator"] for row in subject.rows if row not in drawn]:
+    if unbounded := [row["calibrator"] for row in every if row not in drawn]:
         caption += f" Off the chart: {listed(unbounded)}."
     heading = "Score" if subject.shape.side else subject.width_name.capitalize()
     spec = style.frame([target_line("x", 1 - subject.alpha), points])
@@ -70,7 +71,7 @@ def width_coverage(subject: Subject, style: Style) -> Chart | None:
 
 
 def score_split(subject: Subject, style: Style) -> Chart | None:
-    scored = [row for row in subject.rows if row["relative_score"] is not None]
+    scored = [vars(row) for row in subject.rows if row.relative_score is not None]
     if not scored:
         return None
     names = _part_names(subject)
@@ -135,7 +136,7 @@ def set_sizes(subject: Subject, style: Style) -> Chart | None:
 
 def models(contest: Contest, metric: str, style: Style) -> Chart | None:
     """Every model with every calibrator, best model first."""
-    scored = [row for row in contest.best_first() if row["model"] is not None and row[metric] is not None]
+    scored = [vars(row) for row in contest.best_first() if row.model is not None and getattr(row, metric) is not None]
     every = list(dict.fromkeys(row["model"] for row in scored))
     if not every:
         return None
@@ -185,7 +186,7 @@ def models(contest: Contest, metric: str, style: Style) -> Chart | None:
 
 def _cost(subject: Subject) -> tuple[str, str]:
     """The summary's column that says how large the sets are, and its title."""
-    baseline = subject.rows[0]["baseline"]
+    baseline = subject.rows[0].baseline
     if subject.shape.side:
         return "relative_score", f"{subject.shape.score_name}, relative to {baseline}"
     if subject.shape.classes:
@@ -193,7 +194,7 @@ def _cost(subject: Subject) -> tuple[str, str]:
     # The medians of whole numbers are often all the same.
     if all(source.settings.get("integer") for source in subject.scenario.sources) and subject.streams.height == 1:
         return "mean_finite_width", "mean finite width"
-    if subject.streams.height > 1 and all(row["relative_width"] is not None for row in subject.rows):
+    if subject.streams.height > 1 and all(row.relative_width is not None for row in subject.rows):
         return "relative_width", f"median width, relative to {baseline}"
     return "median_width", "median width"
 

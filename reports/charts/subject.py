@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import numpy as np
 import polars as pl
@@ -12,10 +12,11 @@ import polars as pl
 from driftline.engine.errors import InputError, suggestion
 from driftline.reports.analysis import Analysis
 from driftline.reports.loading import forecast_key
-from driftline.reports.scenario import Scenario, remembered
+from driftline.reports.scenario import ScenarioSets, remembered
 from driftline.reports.scoring import Shape
 from driftline.reports.statistics.classes import set_sizes
 from driftline.reports.statistics.comparison import Contest
+from driftline.reports.statistics.standing import Standing
 
 _MOST_SIZES = 12
 
@@ -43,6 +44,11 @@ class Request:
     series: tuple[str, ...] = ()
     confidence_set: bool = False
 
+    @cached_property
+    def summary(self) -> pl.DataFrame:
+        """With a row for each model."""
+        return self.analysis.summary(self.analysis.model_columns)
+
     def series_summary(self) -> pl.DataFrame | None:
         """The summary of the series that were asked for, under every model."""
         if not self.series:
@@ -65,7 +71,7 @@ class Subject:
         return self.request.analysis
 
     @property
-    def scenario(self) -> Scenario:
+    def scenario(self) -> ScenarioSets:
         return self.contest.scenario
 
     @property
@@ -81,19 +87,19 @@ class Subject:
         return "size" if self.shape.classes else "width"
 
     @cached_property
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[Standing]:
         """The summary of each calibrator that has a labelled set, best first."""
-        return [row for row in self.contest.best_first() if row["n"] and row["model"] == self.model]
+        return [row for row in self.contest.best_first() if row.model == self.model]
 
     @property
     def best(self) -> str:
-        return str(self.rows[0]["calibrator"])
+        return self.rows[0].calibrator
 
     @property
     def own_band(self) -> str | None:
         """The calibrator that shows the model's own band, if it ran."""
         specs = self.scenario.calibrators
-        return next((row["calibrator"] for row in self.rows if specs[row["calibrator"]]["name"] == "raw"), None)
+        return next((row.calibrator for row in self.rows if specs[row.calibrator]["name"] == "raw"), None)
 
     @property
     def groups(self) -> list[str]:
@@ -129,7 +135,7 @@ class Subject:
         return table.sort("size", "calibrator").with_columns(size=name)
 
     def sets(self) -> pl.LazyFrame:
-        sets = pl.concat([self.scenario.lane_sets(row["lane"]) for row in self.rows], rechunk=False).lazy()
+        sets = pl.concat([self.scenario.lane_sets(row.lane) for row in self.rows], rechunk=False).lazy()
         return sets if self.model is None else sets.filter(pl.col("stream").is_in(self.streams["stream"].implode()))
 
     @cached_property
@@ -147,24 +153,24 @@ class Subject:
         """Each calibrator's `charted_sets` on a stream, in order of issue."""
         found = {}
         for row in self.rows:
-            sets = self.charted_sets(row["lane"])
+            sets = self.charted_sets(row.lane)
             start, end = np.searchsorted(sets["stream"].to_numpy(), np.array([stream, stream + 1], np.uint32)).tolist()
             if start < end:
-                found[row["calibrator"]] = sets[start:end]
+                found[row.calibrator] = sets[start:end]
         return found
 
     def weakest_stream(self, series: str) -> int | None:
         """Of that series' streams, the one that the best calibrator to answer any covered least."""
         streams = self.named(series)["stream"].implode()
         for row in self.rows:
-            sets = self.scenario.lane_sets(row["lane"]).select("stream", "miss").filter(pl.col("stream").is_in(streams))
+            sets = self.scenario.lane_sets(row.lane).select("stream", "miss").filter(pl.col("stream").is_in(streams))
             if sets.height:
                 return int(sets.group_by("stream").mean().sort(-pl.col("miss"), "stream")["stream"][0])
         return None
 
     def telling_streams(self, most: int) -> dict[int, str]:
         """All streams if they are few. Otherwise a typical one, the best and the worst, each with the reason."""
-        sets, streams = self.scenario.lane_sets(self.rows[0]["lane"]), self.streams["stream"].to_numpy()
+        sets, streams = self.scenario.lane_sets(self.rows[0].lane), self.streams["stream"].to_numpy()
         every, size = sets["stream"].to_numpy(), self.scenario.streams.height
         lengths = np.bincount(every, minlength=size)[streams]
         streams, lengths = streams[lengths > 0], lengths[lengths > 0]
@@ -208,19 +214,19 @@ class Subject:
     def stream_name(self, stream: int) -> str:
         scenario = self.scenario
         row = scenario.streams.row(stream, named=True)
-        run = [scenario.sources[row["source"]].run] if len(scenario.sources) > 1 else []
-        horizon = [f"horizon {row['horizon']}"] if scenario.streams["horizon"].n_unique() > 1 else []
-        return ", ".join(filter(None, [*run, row["series"], *horizon]))
+        run = [scenario.sources[row.source].run] if len(scenario.sources) > 1 else []
+        horizon = [f"horizon {row.horizon}"] if scenario.streams["horizon"].n_unique() > 1 else []
+        return ", ".join(filter(None, [*run, row.series, *horizon]))
 
 
 @remembered
-def _lane_targets(scenario: Scenario, lane: int) -> pl.Series | None:
+def _lane_targets(scenario: ScenarioSets, lane: int) -> pl.Series | None:
     targets = _targets(scenario)
     return targets if targets is None else targets.filter(scenario.loaded.answered[lane])
 
 
 @remembered
-def _targets(scenario: Scenario) -> pl.Series | None:
+def _targets(scenario: ScenarioSets) -> pl.Series | None:
     """The target times of the labelled forecasts, if all have one. Only charts need them."""
     forecasts, sources, forecast = scenario.loaded.forecasts, scenario.sources, pl.col("forecast_id")
     if any(each.whole.sets().collect_schema().get("target_time") != forecasts["time"].dtype for each in sources):
@@ -238,7 +244,7 @@ def _targets(scenario: Scenario) -> pl.Series | None:
 
 def subjects(request: Request, contest: Contest) -> list[Subject]:
     """One for each model that has a labelled set, best first."""
-    models = dict.fromkeys(row["model"] for row in contest.best_first() if row["n"])
+    models = dict.fromkeys(row.model for row in contest.best_first())
     return [Subject(request, contest, model) for model in models]
 
 

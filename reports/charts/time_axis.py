@@ -22,7 +22,7 @@ Columns = dict[str, NDArray]
 class TimeAxis:
     column: str  # "time", or "moment" to count steps
     format: str | None  # None if the axis is of numbers
-    ends: tuple[float, float] | None  # None to follow the data
+    ends: tuple[float, float] | None  # None in a pattern, whose empty domain the page fills in
     is_target: bool = False  # the times are those that the forecasts are about
 
     @classmethod
@@ -45,7 +45,7 @@ class TimeAxis:
 
     @property
     def channel(self) -> Spec:
-        scale: Spec = {"nice": False, "padding": 6} | ({"domain": list(self.ends)} if self.ends else {})
+        scale: Spec = {"domain": list(self.ends or ()), "nice": False, "padding": 6}
         axis: Spec = {"grid": False, "tickCount": {"expr": "ceil(width / 110)"}}
         title = "step" if self.column == "moment" else "target time" if self.is_target else "issue time"
         if not self.format:

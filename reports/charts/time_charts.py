@@ -52,7 +52,7 @@ class History:
 def all_streams(subject: Subject, style: Style) -> Chart | None:
     points = style.points
     # Periods long enough for about fifteen misses each, and few enough to need no thinning.
-    due = max(row["n"] for row in subject.rows) * subject.alpha
+    due = max(row.n for row in subject.rows) * subject.alpha
     periods = max(2, min(150, points // 3, int(due / 15)))
     length = int(subject.scenario.column("moment").max()) // periods + 1
     sets = subject.sets().group_by("lane", period=pl.col("moment") // length)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
+from driftline.reports.charts.subject import Subject
 from driftline.reports.page.page_tables import table, with_options
 from driftline.reports.sections import SECTIONS
 from driftline.reports.statistics.comparison import Contest
@@ -16,11 +17,15 @@ FIRST_ROWS = 6
 FIRST_REASONS = 4
 
 
-def answer(contest: Contest, verdict: Verdict, colours: Mapping[str, str]) -> str:
-    html = f'<div class="verdict"><p class="answer">{escape(verdict.answer)}</p>{_reasons(verdict.reasons)}</div>'
-    rows = summary_rows(contest)
-    if not any(row["n"] for row in rows):
+def answer(subjects: Sequence[Subject], verdict: Verdict, colours: Mapping[str, str]) -> str:
+    """`subjects` are those of one contest. What is broken now, and how an open run stands, come before the answer."""
+    html = "".join(f'<p class="alarm">{with_options(alarm)}</p>' for alarm in verdict.alarms)
+    if verdict.present:
+        html += f'<p class="present">{with_options(" ".join(verdict.present))}</p>'
+    html = f'<div class="verdict">{html}<p class="answer">{escape(verdict.answer)}</p>{_reasons(verdict.reasons)}</div>'
+    if not subjects:
         return html
+    contest, rows = subjects[0].contest, summary_rows(subjects[0])
     added = [column for each in SECTIONS if each.applies(contest.scenario) for column in each.columns]
     columns = [*main_columns(contest.scenario.shape), *added]
     return html + table(of_candidates("", rows, columns, _legend(contest, rows)), colours, FIRST_ROWS)
@@ -37,22 +42,30 @@ def _reasons(reasons: Sequence[str]) -> str:
     items = [f"<li>{with_options(reason)}</li>" for reason in reasons]
     shown = FIRST_REASONS if len(items) > FIRST_REASONS + 1 else len(items)
     first, rest = (f'<ul class="reasons">{"".join(part)}</ul>' for part in (items[:shown], items[shown:]))
-    return first + f"<details><summary>{len(items) - shown} more findings</summary>{rest}</details>" * bool(
-        items[shown:]
+    return (
+        f"{first}<details><summary>{len(items) - shown} more findings</summary>{rest}</details>"
+        if items[shown:]
+        else first
     )
 
 
 def _legend(contest: Contest, rows: Sequence[dict[str, Any]]) -> str:
     sentences = [f"Target {target(contest.alpha)}."]
     specs = contest.scenario.calibrators
-    if raw := next((row["calibrator"] for row in rows if row["n"] and specs[row["calibrator"]]["name"] == "raw"), None):
+    if raw := next((row["calibrator"] for row in rows if specs[row["calibrator"]]["name"] == "raw"), None):
         sentences.append(f"{raw} is the model's own {'bound' if contest.scenario.shape.side else 'band'}.")
     if any(row["lone_local_min"] is not None for row in rows):
         sentences.append(f"Local range: coverage over {count(contest.scenario.window, 'step')}.")
     baseline = next((row["baseline"] for row in rows if row["relative_score"] is not None), None)
     sentences.append("Lower scores are better" + (f"; relative figures are against {baseline}." if baseline else "."))
-    if baseline and any(row["infinite_share"] for row in rows):
-        sentences.append("Only the relative score counts infinite sets.")
+    if any(row["infinite_share"] for row in rows):
+        sentences.append(
+            "An infinite set is scored as a very wide one." if baseline else "Only finite sets are scored."
+        )
+    if any(row["thin"] for row in rows):
+        sentences.append("Thin: it answered too few of the forecasts to be compared.")
+    if contest.of_paths:
+        sentences.append("The promise is that of whole paths.")
     if any(row["promise"] == "unclear" for row in rows):
         sentences.append("Unclear: the data cannot show whether it keeps to the target.")
     if any(row["short_parts"] and row["promise"] != "missed" for row in rows):

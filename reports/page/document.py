@@ -56,7 +56,7 @@ def notebook_view(analysis: Analysis) -> str:
     else:
         for contest, verdict in list(zip(analysis.contests, verdicts(analysis.contests), strict=True))[:NOTEBOOK_CASES]:
             parts.append(f"<h4>{escape(verdict.heading)}</h4>" * bool(verdict.heading))
-            parts.append(answer(contest, verdict, colours))
+            parts.append(answer(subjects(Request(analysis), contest), verdict, colours))
         if len(analysis.contests) > NOTEBOOK_CASES:
             parts.append(f"<p>summary() has {count(len(analysis.contests) - NOTEBOOK_CASES, 'more table')}.</p>")
         with contextlib.suppress(InputError):
@@ -72,12 +72,12 @@ def _page(request: Request) -> str:
         each for each, rows in zip(analysis.contests[:MOST_CASES], rows_before, strict=False) if rows < MOST_ROWS
     ]
     judged, cases = verdicts(contests), [subjects(request, contest)[:MOST_MODELS] for contest in contests]
-    named = [[*request.series, *getattr(verdict, "series", ())] for verdict in judged]
+    named = [[*request.series, *verdict.series] for verdict in judged]
     logs, colours = list(analysis.logs.values()), Style(list(analysis.calibrators), on_page=True).colours
     every = [(each, names) for own, names in zip(cases, named, strict=True) for each in own]
     charts = PageCharts(list(analysis.calibrators), every)
     blocks: dict[str, list[str]] = {section.name: [] for section in SECTIONS}
-    answers, views = [], []
+    answers, views, _ = [], [], request.summary  # which takes a turn of every scenario itself
     for scenario in analysis.in_turn():
         for section in SECTIONS:
             for case, view, subject in section.among(cases):
@@ -87,7 +87,7 @@ def _page(request: Request) -> str:
                     )
         for case, contest in enumerate(contests):
             if contest.scenario is scenario:
-                answers.append(_shown_for("case", case, 0, answer(contest, judged[case], colours)))
+                answers.append(_shown_for("case", case, 0, answer(cases[case], judged[case], colours)))
                 views.append([charts.view(subject, named[case]) for subject in cases[case]])
     payload = json.dumps(charts.payload(views), separators=(",", ":"), allow_nan=False)
     return Template(_asset("page.html")).substitute(
@@ -157,7 +157,7 @@ def _chooser(judged: list[Verdict], contests: int) -> str:
         return ""
     options = "".join(
         f'<label><input type="radio" name="case" value="{index}"{" checked" * (index == 0)}>'
-        f"<b>{escape(verdict.heading)}</b><span>{escape(verdict.answer)}</span></label>"
+        f"<b>{escape(verdict.heading)}</b><span>{escape([*verdict.alarms, verdict.answer][0])}</span></label>"
         for index, verdict in enumerate(judged)
     )
     rest = f"<p>These are the first {len(judged)} of {contests:,}. The JSON report has them all.</p>"

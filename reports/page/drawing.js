@@ -15,7 +15,8 @@ function erase(plot) {
 
 function draw(figure, chart) {
   const plot = figure.querySelector(".plot");
-  const spec = structuredClone(payload.specs[chart.spec]);
+  const withEnds = (key, value) => (key === "domain" && value.length === 0 ? chart.ends : value);
+  const spec = JSON.parse(JSON.stringify(payload.specs[chart.spec]), withEnds);
   figure.querySelector("h3").textContent = chart.title;
   figure.querySelector("figcaption").textContent = chart.caption;
   const zooms = JSON.stringify(spec).includes('"bind":"scales"');

@@ -70,7 +70,7 @@ class PageCharts:
         self._listed_left -= listed.table.height
         view = {
             "model": subject.model,
-            "calibrators": [row["calibrator"] for row in subject.rows],
+            "calibrators": [row.calibrator for row in subject.rows],
             "shown": _worth_a_line(subject),
             "series": listed.entry(),
             "fitted": [],
@@ -106,7 +106,7 @@ class PageCharts:
 
 def _worth_a_line(subject: Subject) -> list[str]:
     """Many lines at once cannot be read, so the legend starts with the best two, the baseline and aci."""
-    best = [row["calibrator"] for row in subject.rows]
-    familiar = [name for name in best if name in (subject.rows[0]["baseline"], subject.own_band, "aci")]
+    best = [row.calibrator for row in subject.rows]
+    familiar = [name for name in best if name in (subject.rows[0].baseline, subject.own_band, "aci")]
     names = list(dict.fromkeys([*best[:2], *familiar, *best]))
     return names if len(names) <= LINES_AT_FIRST else names[: LINES_AT_FIRST - 1]

@@ -17,7 +17,7 @@ def table(text: TextTable, colours: Mapping[str, str], first: int = 12) -> str:
         f'<tr><th scope="row">{_name(name, colours)}</th>{"".join(f"<td>{_cell(cell)}</td>" for cell in cells)}</tr>'
         for name, *cells in text.rows
     ]
-    shown = first if len(body) > first + 2 else len(body)
+    shown = first if len(body) > first + 2 and not text.is_whole else len(body)
     rest = f'<tbody class="rest">{"".join(body[shown:])}</tbody>' if body[shown:] else ""
     switch = f'<label class="more"><input type="checkbox"> Show all {len(body):,} rows</label>' if rest else ""
     rows = f"<thead><tr>{''.join(map(_heading, text.head))}</tr></thead><tbody>{''.join(body[:shown])}</tbody>{rest}"

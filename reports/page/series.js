@@ -79,13 +79,15 @@ async function packedCharts(packed, index) {
   const start = packed.rows.slice(0, index).reduce((sum, rows) => sum + rows, 0);
   const rows = all.slice(start, start + packed.rows[index]).map((line) => line.split(","));
   const at = Object.fromEntries(header.split(",").map((name, place) => [name, place]));
+  const times = rows.map((row) => Number(row[at.t])).sort((a, b) => a - b);
+  const ends = [times[0], times.at(-1)];
   const lines = (field) => {
     const known = rows.filter((row) => row[at[field]] !== "").map((row) => [row[at.t], row[at[field]], row[at.c]]);
-    return packed[field] && known.length > 1 && { ...packed[field], tables: { lines: ["t,value,c", ...known].join("\n") } };
+    return packed[field] && known.length > 1 && { ...packed[field], ends, tables: { lines: ["t,value,c", ...known].join("\n") } };
   };
   const sets = packed.sets.flatMap(([name, chart]) => {
     const own = rows.filter((row) => payload.legend[row[at.c]].name === name);
-    return own.length ? [[name, { ...chart, tables: { sets: [header, ...own].join("\n") } }]] : [];
+    return own.length ? [[name, { ...chart, ends, tables: { sets: [header, ...own].join("\n") } }]] : [];
   });
   return { local: lines("local"), level: lines("level"), sets };
 }

@@ -50,7 +50,7 @@ def listed(subject: Subject, fitted: list[int], every: bool) -> Listed:
     scenario, shape, best = subject.scenario, subject.shape, subject.best
     width, score = pl.col("width"), pl.col("score")
     sums = {"width": width.filter(~pl.col("infinite")), "score": score.filter(score.is_finite())}
-    by_stream = scenario.lane_sets(subject.rows[0]["lane"]).lazy().group_by("stream")
+    by_stream = scenario.lane_sets(subject.rows[0].lane).lazy().group_by("stream")
     totals = by_stream.agg(*(each.sum() for each in sums.values()), **{f"{k}_n": v.count() for k, v in sums.items()})
     table = subject.streams.join(totals.collect(), on="stream", how="left").group_by("name", maintain_order=True)
     means = ((pl.sum(name) / pl.sum(f"{name}_n")).fill_nan(None).round_sig_figs(4) for name in sums)
@@ -62,7 +62,7 @@ def listed(subject: Subject, fitted: list[int], every: bool) -> Listed:
         more = ["n", "short"] if place == 0 else []
         own = own.select("name", *more, pl.col("coverage").round(4).alias(f"coverage{place}"))
         figures = figures.join(own, on="name", how="left", maintain_order="left")
-        columns.append({"field": f"coverage{place}", "title": f"coverage, {row['calibrator']}", "kind": "share"})
+        columns.append({"field": f"coverage{place}", "title": f"coverage, {row.calibrator}", "kind": "share"})
     if not shape.side:
         columns.append({"field": "width", "title": f"mean {subject.width_name}, {best}", "kind": "number"})
     columns.append({"field": "score", "title": f"{shape.score_name}, {best}", "kind": "number"})
@@ -78,7 +78,7 @@ def packed(listed: Listed, calibrators: list[str], room: int) -> tuple[dict[str,
     The page's script cuts a stream's rows out of it, and draws them with the charts of the longest, which is returned.
     """
     subject, scenario = listed.subject, listed.subject.scenario
-    sets = sum(scenario.lengths(scenario.loaded.answered[row["lane"]]) for row in subject.rows)
+    sets = sum(scenario.lengths(scenario.loaded.answered[row.lane]) for row in subject.rows)
     order = listed.table.select("name").join(subject.streams, on="name", maintain_order="left_right")["stream"]
     streams = order.filter(~order.is_in(listed.fitted)).to_numpy()
     sizes = np.asarray(sets)[streams]
@@ -90,9 +90,9 @@ def packed(listed: Listed, calibrators: list[str], room: int) -> tuple[dict[str,
     turn[streams] = np.arange(len(streams))
     tables = []
     for row in reversed(subject.rows):  # the best is drawn last, on top
-        own = subject.charted_sets(row["lane"])
+        own = subject.charted_sets(row.lane)
         own = own.filter(turn[own["stream"].to_numpy()] >= 0)
-        table = {"turn": turn[own["stream"].to_numpy()], "c": np.full(own.height, calibrators.index(row["calibrator"]))}
+        table = {"turn": turn[own["stream"].to_numpy()], "c": np.full(own.height, calibrators.index(row.calibrator))}
         table |= {"t": positions(own["time"]), "kind": outcomes(own)}
         table |= {"issued": positions(own["issued"])} if "issued" in own else {}
         table |= {name: rounded(own[name].to_numpy(), _DIGITS) for name in ("label", "forecast", "lower", "upper")}

@@ -1,11 +1,14 @@
 """The parts of a report that follow its answer, in the order in which they are shown."""
 
-from driftline.reports.sections import classes, coverage, details, election, models, risk, sharpness
+from driftline.reports.sections import classes, coverage, details, election, models, ranks, risk, sharpness
 from driftline.reports.sections.section import Section
 
 SECTIONS: tuple[Section, ...] = (
+    ranks.RANKS,
     election.ELECTION_TOTALS,
     risk.BREACHES,
+    risk.BY_YEAR,
+    risk.RED_SPELLS,
     classes.SET_SIZES,
     classes.BY_CLASS,
     models.MODELS,

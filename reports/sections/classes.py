@@ -6,12 +6,12 @@ from operator import attrgetter
 from driftline.reports.charts.subject import Subject
 from driftline.reports.sections.section import Section
 from driftline.reports.statistics import classes
-from driftline.reports.text_tables import TextTable, candidate_title, lowest_coverage, of_each, parts_of, scored
+from driftline.reports.text_tables import TextTable, candidate_title, lowest_coverage, of_each, parts_of
 from driftline.reports.wording import listed, rare
 
 
 def _sizes(subject: Subject) -> list[TextTable]:
-    contest, rivals = subject.contest, scored(subject.contest)
+    contest, rivals = subject.contest, subject.contest.best_first()
     rows = []
     for name, own in of_each(classes.set_sizes(contest.scenario), rivals):
         shares = dict(own["size", "share"].rows())
@@ -29,7 +29,7 @@ def _sizes(subject: Subject) -> list[TextTable]:
 
 
 def _by_class(subject: Subject) -> list[TextTable]:
-    contest, rivals = subject.contest, scored(subject.contest)
+    contest, rivals = subject.contest, subject.contest.best_first()
     scenario, table = contest.scenario, lowest_coverage(contest, rivals, "class")
     notes = [table.note]
     if not all(source.settings.get("per_class") for source in scenario.sources):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import islice
 
 import polars as pl
 
@@ -11,19 +10,18 @@ from driftline.reports.charts import coverage_charts, set_charts, time_charts
 from driftline.reports.charts.style import Chart, Style
 from driftline.reports.charts.subject import Choice, Subject, checked
 from driftline.reports.charts.time_charts import History
-from driftline.reports.scenario import Scenario, remembered
 from driftline.reports.sections.section import Drawing, Section
-from driftline.reports.source import Source, carried_key
+from driftline.reports.source import carried_key
 from driftline.reports.statistics.metrics import summarise
-from driftline.reports.statistics.parts import kinds, split_by
+from driftline.reports.statistics.parts import found_kinds, kinds, split_by
 from driftline.reports.summary_table import COUNT, main_columns
 from driftline.reports.text_tables import Column, TextTable, lowest_coverage, of_candidates
 from driftline.reports.wording import NOTHING, listed
 
-MOST_CARRIED = 2
+MOST_OTHERS = 3
 MOST_ROWS = 1000
 
-_OF_A_PART = ("coverage", "coverage_low", "median_width", "mean_width", "mean_bound", "finite_score", "relative_score")
+_OF_A_PART = ("coverage", "coverage_low", "median_width", "mean_width", "mean_bound", "relative_score", "mean_cost")
 
 
 def _breakdown(subject: Subject) -> list[TextTable]:
@@ -48,6 +46,7 @@ def _value_of(name: str) -> Column:
 def _weakest(subject: Subject) -> list[TextTable]:
     """Classes are left out, as they have a table of their own."""
     shown = [kind for kind in kinds(subject.scenario) if kind != "class" or not subject.shape.classes]
+    shown += dict.fromkeys(part.kind for part in subject.rows[0].weak_parts)
     return [lowest_coverage(subject.contest, subject.rows, kind) for kind in shown]
 
 
@@ -79,28 +78,14 @@ def _by_class(subject: Subject, style: Style) -> Chart | None:
 
 
 def _charted(subject: Subject) -> list[Choice]:
-    return [{"by": name} for name in dict.fromkeys([*subject.request.by, *_groupings(subject.scenario)])]
-
-
-@remembered
-def _groupings(scenario: Scenario) -> list[str]:
-    """Where coverage was promised, the classes, and carried columns with few enough values to name."""
-    names = [*kinds(scenario), *["class"] * bool(scenario.shape.classes)]
-    source = scenario.sources[0]
-    others = (name for name in source.carried if name not in (*names, source.model_column))
-    nameable = (name for name in others if source.rows and _has_few_values(source, name))
-    return list(dict.fromkeys([*names, *islice(nameable, MOST_CARRIED)]))
-
-
-def _has_few_values(source: Source, name: str) -> bool:
-    column = source.sets().rename(source.carried_keys).select(carried_key(name))
-    dtype = column.collect_schema().dtypes()[0]
-    if not (dtype.is_integer() or dtype in (pl.String, pl.Boolean, pl.Categorical, pl.Enum)):
-        return False
-    # The first rows rule out most columns cheaply.
-    if column.head(10_000).unique().collect().height > coverage_charts.NAMED_GROUPS:
-        return False
-    return 1 < column.unique().collect().height <= coverage_charts.NAMED_GROUPS
+    """What was asked for or promised, where the verdict found a weak part, and a few of the other places it looked."""
+    scenario, weak = subject.scenario, [part.kind for part in subject.rows[0].weak_parts]
+    classes = [breakdown.CLASS] if subject.shape.classes else []
+    others = [
+        name for name in found_kinds(scenario) if name == breakdown.SERIES_SIZE or name in scenario.sources[0].carried
+    ]
+    names = [*subject.request.by, *kinds(scenario), *classes, *weak, *others[:MOST_OTHERS]]
+    return [{"by": name} for name in dict.fromkeys(names)]
 
 
 ONE_STREAM = (

@@ -6,15 +6,15 @@ from driftline.reports.charts.subject import Subject
 from driftline.reports.scoring import Shape
 from driftline.reports.sections.section import Section
 from driftline.reports.summary_table import COUNT, LOCAL_RANGE, mean_width, summary_rows
-from driftline.reports.text_tables import DASH, Column, TextTable, of_candidates, plain
+from driftline.reports.text_tables import DASH, Column, TextTable, of_candidates, plain, rate
 from driftline.reports.wording import NOTHING, number, p_value, rare, ratio
 
 
 def _worst_spell(row: dict[str, Any]) -> str:
     if row["local_min"] is None:
         return NOTHING
-    series = [row["local_min_series"]] * row["several_series"]
-    horizon = [f"horizon {row['local_min_horizon']}"] * row["several_horizons"]
+    series = [row["local_min_series"]] if row["several_subject"] else []
+    horizon = [f"horizon {row['local_min_horizon']}"] if row["several_horizon"] else []
     return ", ".join(map(str, [*series, *horizon, row["local_min_time"]]))
 
 
@@ -51,10 +51,19 @@ def _misses(shape: Shape) -> list[Column]:
 def _sets(shape: Shape) -> list[Column]:
     return [
         COUNT,
+        plain("Compared sets", "Those on which all are scored", "common_n", "{:,}".format),
         plain("Effective sets", "As many independent sets would tell as much", "effective_n", "{:,.0f}".format),
         mean_width(shape),
         plain("Mean finite width", "Without the infinite sets, so not for ranking", "finite_width", number),
         Column("Relative score, 95% interval", "Allows for dependence", "relative_score_low", _relative_score),
+        rate("Path coverage, 95% interval", "Allows for dependence", "path_coverage_low", "path_coverage_high"),
+        rate(
+            "Weighted coverage, 95% interval",
+            "Allows for the weights",
+            "weighted_coverage_low",
+            "weighted_coverage_high",
+        ),
+        plain("Total saving", "Over all compared forecasts, against the baseline", "total_saving", number),
         plain("WIS", "Weighted interval score over all alphas", "wis", number),
         plain("Mean delay", "Of the labels that were seen, in steps", "mean_delay", "{:,.1f}".format),
         Column(
@@ -67,7 +76,7 @@ def _sets(shape: Shape) -> list[Column]:
 
 
 def _tables(subject: Subject) -> list[TextTable]:
-    rows = summary_rows(subject.contest)
+    rows = summary_rows(subject)
     tested = {test["name"]: test for test in subject.contest.table(subject.request.confidence_set).to_dicts()}
     tests = [tested[row["name"]] for row in rows]
     about = "These are p-values. Kupiec and Christoffersen assume independent misses, so late labels, long horizons "

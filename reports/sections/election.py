@@ -5,7 +5,7 @@ import polars as pl
 from driftline.engine.totals.spec import PARTS, TOTAL
 from driftline.reports.charts.style import Chart, Style, ordered_axis, records, target_line, tips
 from driftline.reports.charts.subject import Choice, Subject, checked
-from driftline.reports.scenario import Scenario, remembered
+from driftline.reports.scenario import ScenarioSets, remembered
 from driftline.reports.sections.section import Drawing, Section
 from driftline.reports.text_tables import TextTable
 from driftline.reports.wording import percent
@@ -20,7 +20,7 @@ MOST_TOTALS = 60
 _COLOURS = {"held": "#0072B2", "missed": "#C24F00", "not known": "#8894A3"}
 
 
-def _has_totals(scenario: Scenario) -> bool:
+def _has_totals(scenario: ScenarioSets) -> bool:
     logs = [source.log for source in scenario.sources]
     return (
         len(logs) == 1 and logs[0].manifest.get("job") == "election" and TOTAL in logs[0].scan("sets").collect_schema()
@@ -28,7 +28,7 @@ def _has_totals(scenario: Scenario) -> bool:
 
 
 @remembered
-def _sets(scenario: Scenario) -> pl.DataFrame:
+def _sets(scenario: ScenarioSets) -> pl.DataFrame:
     """With the `label`, and a `final` that is the last estimate where there is no label."""
     (source,) = scenario.sources
     sets = source.log.scan("sets").filter(pl.col(TOTAL) != PARTS, arrival=source.arrival)
@@ -39,11 +39,11 @@ def _sets(scenario: Scenario) -> pl.DataFrame:
     return sets.with_columns(final=final, covered=pl.col("label").is_between("lower", "upper")).collect()
 
 
-def _coverage(scenario: Scenario) -> pl.DataFrame:
+def _coverage(scenario: ScenarioSets) -> pl.DataFrame:
     relative = ((pl.col("upper") - pl.col("lower")) / pl.col("final")).fill_nan(None)
     return (
         _sets(scenario)
-        .group_by("calibrator", "alpha", TOTAL, maintain_order=True)
+        .group_by("calibrator", "alpha", spec=TOTAL, maintain_order=True)
         .agg(
             totals=pl.n_unique("series"),
             intervals=pl.len(),
@@ -57,7 +57,7 @@ def _coverage(scenario: Scenario) -> pl.DataFrame:
 def _table(subject: Subject) -> list[TextTable]:
     rows = [
         [
-            *(row[TOTAL], f"{row['totals']:,}", f"{row['intervals']:,}", f"{row['n']:,}"),
+            *(row["spec"], f"{row['totals']:,}", f"{row['intervals']:,}", f"{row['n']:,}"),
             percent(row["coverage"], subject.alpha),
             percent(None if subject.shape.side else row["median_width_share"]),
         ]

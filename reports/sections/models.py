@@ -4,7 +4,7 @@ from driftline.reports.charts import score_charts
 from driftline.reports.charts.style import Chart, Style
 from driftline.reports.charts.subject import Subject, checked, subjects
 from driftline.reports.sections.section import Drawing, Section
-from driftline.reports.statistics.comparison import Row
+from driftline.reports.statistics.standing import Standing
 from driftline.reports.summary_table import promise
 from driftline.reports.text_tables import Cell, TextTable
 from driftline.reports.wording import NOTHING, percent, ratio
@@ -16,13 +16,13 @@ def _table(first: Subject) -> list[TextTable]:
     """Each model's own band beside its best calibrated sets."""
     every = subjects(first.request, first.contest)
     pairs = [
-        [next((row for row in each.rows if (row["calibrator"] == each.own_band) == own), None) for own in (True, False)]
+        [next((row for row in each.rows if (row.calibrator == each.own_band) == own), None) for own in (True, False)]
         for each in every
     ]
     has_own, has_calibrated = map(any, zip(*pairs, strict=True))
     rows = []
     for subject, (own, best) in zip(every, pairs, strict=True):
-        calibrated = [best["calibrator"] if best else NOTHING, *_judged(best)]
+        calibrated = [best.calibrator if best else NOTHING, *_judged(best)]
         rows.append([str(subject.model), *_judged(own) * has_own, *calibrated * has_calibrated])
     head = ["model", *["own band", "coverage", "score"] * has_own]
     head += ["best calibrator", "calibrated", "coverage", "score"] * has_calibrated
@@ -34,10 +34,10 @@ def _table(first: Subject) -> list[TextTable]:
     return [TextTable("", head, rows, about)]
 
 
-def _judged(row: Row | None) -> list[str | Cell]:
+def _judged(row: Standing | None) -> list[str | Cell]:
     if row is None:
         return [NOTHING] * 3
-    return [promise(row), percent(row["coverage"], row["alpha"]), ratio(row["relative_score"])]
+    return [promise(row), percent(row.coverage, row.alpha), ratio(row.relative_score)]
 
 
 def _chart(subject: Subject, style: Style) -> Chart | None:

@@ -10,7 +10,7 @@ from driftline.engine.errors import InputError
 from driftline.reports.analysis import Analysis
 from driftline.reports.charts.style import Chart, Style
 from driftline.reports.charts.subject import Choice, Subject
-from driftline.reports.scenario import Scenario
+from driftline.reports.scenario import ScenarioSets
 from driftline.reports.text_tables import Column, TextTable
 
 
@@ -34,9 +34,9 @@ class Section:
 
     name: str  # its key in the JSON
     heading: str = ""  # on the page
-    applies: Callable[[Scenario], object] = lambda scenario: True
+    applies: Callable[[ScenarioSets], object] = lambda scenario: True
     needs: str = ""  # as in "runs of one bound"
-    frame: Callable[[Scenario], pl.DataFrame] | None = None  # has `calibrator` and `alpha`; scenarios are stacked
+    frame: Callable[[ScenarioSets], pl.DataFrame] | None = None  # has `calibrator` and `alpha`; scenarios are stacked
     data: Callable[[Analysis], pl.DataFrame | None] | None = None  # in place of `frame`, for the whole report
     tables: Callable[[Subject], Iterable[TextTable]] = lambda subject: ()
     charts: Sequence[Drawing] = ()

@@ -23,7 +23,7 @@ def _heat_map(subject: Subject, style: Style) -> Chart | None:
 
 
 def _heat_metrics(subject: Subject) -> list[Choice]:
-    infinite = any(row["infinite_share"] for contest in subject.analysis.contests for row in contest.rows)
+    infinite = any(row.infinite_share for contest in subject.analysis.contests for row in contest.rows)
     return [{"metric": metric} for metric in arrival_charts.HEAT_METRICS if infinite or metric != "infinite_share"]
 
 

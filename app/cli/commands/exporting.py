@@ -20,7 +20,7 @@ def export(
 
     opened = open_run(run, score_against=score_against)
     say(f"Wrote {shown(opened.export(file))}")
-    if not opened.finished:
+    if opened.manifest.get("job") != "live" and not opened.finished:
         say("The run is unfinished, so these are its sets so far.")
 
 

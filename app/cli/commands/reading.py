@@ -23,7 +23,9 @@ def report(
     runs: Runs,
     by: Annotated[
         list[str] | None,
-        typer.Option(metavar="KEY", help="series, horizon, year, quarter, month, week, weekday, hour or a column."),
+        typer.Option(
+            metavar="KEY", help="series, horizon, series_size, forecast_size, year, month, weekday, hour, a column..."
+        ),
     ] = None,
     series: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Show and chart this series. Repeatable.")
@@ -38,6 +40,9 @@ def report(
             metavar="FILE", help="Save the chart that the file is named for, as in local_coverage.png or .svg."
         ),
     ] = None,
+    ranks: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the table by data set, with mean ranks, as .csv.")
+    ] = None,
     local_window: Annotated[int | None, typer.Option(metavar="N", help="Steps that local coverage spans.")] = None,
     score_against: ScoreAgainst = None,
 ) -> None:
@@ -45,6 +50,7 @@ def report(
     from rich.console import Console
 
     from driftline.reports.choosing import chart_files
+    from driftline.reports.exporting import export
     from driftline.reports.terminal import print_report
     from driftline.sweeps.result import open_runs
 
@@ -56,6 +62,8 @@ def report(
         print_report(result, Console(highlight=False), by, series)
     if html:
         say(f"Page: {shown(result.html(html, confidence_set=True, by=by, series=series))}")
+    if ranks:
+        say(f"Ranks: {shown(export(result.ranks().lazy(), ranks, result._folders))}")
     for path in chart or []:
         for target, choice in chart_files(path, by or [], series):
             say(f"Chart: {shown(result.save_chart(path.stem, target, **choice))}")

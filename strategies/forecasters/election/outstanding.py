@@ -18,7 +18,7 @@ _ROUNDS = 5
 _SIZE_STEP = 1 / 3  # in standard deviations of the baseline's logarithm
 _MOST_SQUARED_DEVIATIONS = 16  # so that one mistyped result does not set the noise
 _SHARED_NOISE = 0.05  # the correlation that is assumed between the noise of a total's units
-_HEAVY_TAILS = 1.06  # real errors' are heavier than a normal's; set on the two parties' nights from 2016 to 2020
+_HEAVY_TAILS = 1.08  # real errors' are heavier than a normal's; set on the two parties' nights from 2016 to 2020
 # Variances, as multiples of that of the swings so far.
 _VAGUE, _FIRST_PRIOR, _LEAST_PRIOR, _FIRST_NOISE = 100.0, 0.1, 0.02, 0.25
 _LEAST_SPREAD = 1e-8
@@ -51,7 +51,9 @@ class SwingModel:
     def __init__(self, baselines: Floats, covariates: Floats, zones: Ints, regions: Sequence[Ints]) -> None:
         self._baselines = baselines
         size = _standardised(np.log(baselines)[:, None])
-        slopes, zone = np.hstack([_standardised(covariates), size]), _indicators(zones)
+        # Drawn in, or a unit far outside the others' range, as Hawaii's are, would get a wild forecast.
+        tamed = _standardised(np.arcsinh(_standardised(covariates)))
+        slopes, zone = np.hstack([tamed, size]), _indicators(zones)
         blocks = {
             "mean": np.ones_like(size),
             "slopes": slopes,
