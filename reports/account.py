@@ -30,7 +30,7 @@ def cautions(logs: dict[str, Log]) -> list[str]:
             "Simulated data: {}.",
         ),
         (
-            [name for name, log in logs.items() if not (log.finished or is_open(log))],
+            [name for name, log in logs.items() if not (log.finished or log.is_open)],
             "This run is unfinished: the report covers what it has committed so far.",
             "Unfinished, and covered only as far as committed: {}.",
         ),
@@ -38,10 +38,6 @@ def cautions(logs: dict[str, Log]) -> list[str]:
         if names:
             sentences.append(one if len(logs) == 1 else several.format(listed(names)))
     return sentences
-
-
-def is_open(log: Log) -> bool:
-    return log.manifest.get("job") == "live" and not log.finished
 
 
 def notes(logs: Sequence[Log]) -> list[str]:

@@ -7,6 +7,7 @@ import polars as pl
 
 from driftline.engine import files
 from driftline.engine.errors import InputError
+from driftline.engine.quantiles import CHANCE
 from driftline.engine.totals.spec import TOTAL
 from driftline.reports.source import LogSource, carried_key
 
@@ -18,14 +19,16 @@ _FORMULA = r"^[\t\r\n]|^\s*[=+\-@\x{FF1D}\x{FF0B}\x{FF0D}\x{FF20}]"
 _SIGNED_NUMBER = r"(?i)^[+-](([0-9][0-9.,]*|[.,][0-9]+)(e[+-]?[0-9]+)? ?%?|inf)$"
 
 
-def scan_sets(sources: Sequence[LogSource], name_runs: bool) -> pl.LazyFrame:
+def scan_sets(sources: Sequence[LogSource], name_runs: bool, also: Sequence[str] = ()) -> pl.LazyFrame:
+    """`also` are further columns of the log to keep."""
     frames = []
     for source in sources:
         run = [pl.lit(source.run).alias("run")] if name_runs else []
         batches = list(source.joined())
         ours = [*_BEFORE_THE_SET, *(("classes", "size") if source.shape.classes else ("lower", "upper"))]
         logged = [name for name in ("target_time", TOTAL) if name in batches[0].collect_schema()]
-        ours += [*_AFTER_THE_SET, *logged]
+        chance = [] if source.settings.get("chance_above") is None or not source.rows else [CHANCE]
+        ours += [*_AFTER_THE_SET, *logged, *chance, *also]
         carried = {carried_key(name): free_name(name, {"run", *ours}, source.carried) for name in source.carried}
         labelled = (batch.with_columns(label=pl.col(source.shape.outcome)) for batch in batches)
         frames.append(pl.concat(batch.select(*run, *ours, *carried) for batch in labelled).rename(carried))

@@ -15,6 +15,7 @@ from driftline.reports.breakdown import By
 from driftline.reports.charts.subject import Choice, Request, checked
 from driftline.reports.check import Check, check
 from driftline.reports.page import document
+from driftline.reports.quantile_rows import scan_quantiles
 from driftline.reports.sections import SECTIONS
 from driftline.reports.span import Span, Time
 from driftline.reports.statistics.verdict import verdicts
@@ -54,6 +55,10 @@ class Report:
     def scan(self) -> pl.LazyFrame:
         """`sets()` as a lazy frame, for runs that do not fit in memory."""
         return exporting.scan_sets(self._analysis.sources, name_runs=len(self._analysis.logs) > 1)
+
+    def quantiles(self) -> pl.DataFrame:
+        """With `quantiles`: a row for each forecast, calibrator and level, with its `value` and `label`."""
+        return self._scan_quantiles().collect()
 
     def summary(self, by: By = None) -> pl.DataFrame:
         """The metrics per calibrator, alpha and arrival scenario.
@@ -141,7 +146,7 @@ class Report:
         document = {
             "title": account.title(logs),
             "finished": all(log.finished for log in logs),
-            "open": any(map(account.is_open, logs)),
+            "open": any(log.is_open for log in logs),
             "simulated": any(log.manifest.get("simulated") for log in logs),
             "reading": account.reading(logs),
             "notes": [*account.notes(logs), *filter(None, [analysis.span.words])],
@@ -155,9 +160,9 @@ class Report:
         }
         return json.dumps(_finite(document), indent=2, allow_nan=False, default=str)
 
-    def export(self, path: str | Path) -> Path:
-        """Write `sets()` to a .parquet or .csv file, without holding it in memory."""
-        return exporting.export(self.scan(), path, self._folders)
+    def export(self, path: str | Path, *, quantiles: bool = False) -> Path:
+        """Write `sets()`, or `quantiles()`, to a .parquet or .csv file, without holding it in memory."""
+        return exporting.export(self._scan_quantiles() if quantiles else self.scan(), path, self._folders)
 
     def html(self, path: str | Path, *, confidence_set: bool = False, by: By = None, series: Names = ()) -> Path:
         """Write a page that works offline. Adding the model confidence set to its tests takes a few seconds more.
@@ -175,6 +180,9 @@ class Report:
     def save_chart(self, name: str, path: str | Path, **choice: Unpack[Choice]) -> Path:
         """Write `chart(name, ...)` to a .png or .svg file."""
         return choosing.save(choosing.specification(self._analysis, name, choice), path, self._folders)
+
+    def _scan_quantiles(self) -> pl.LazyFrame:
+        return scan_quantiles(self._analysis.sources, name_runs=len(self._analysis.logs) > 1)
 
     def _section(self, name: str) -> pl.DataFrame:
         return next(section for section in SECTIONS if section.name == name).required(self._analysis)

@@ -110,8 +110,9 @@ class NightTotals:
             .filter(pl.col("out") > 0)
             .join(self._finals(), on=[TOTAL, "series"], maintain_order="left")
         )
+        kind = pl.col(TOTAL).cast(pl.Enum([each.spec for each in self.kinds])).to_physical()
         sets = sets.with_columns(
-            forecast_id=count + pl.struct("time", TOTAL, "series").rank("dense").cast(pl.Int64) - 1,
+            forecast_id=count + pl.struct("time", kind, "series").rank("dense").cast(pl.Int64) - 1,
             time=pl.col("time").cast(times.dtype),
             arrival=pl.lit(arrival),
         ).sort("forecast_id", "alpha")

@@ -82,7 +82,7 @@ def coverage_by_width(subject: Subject, style: Style) -> Chart | None:
         return None
     table = pl.DataFrame(rows, schema_overrides={"width": pl.Float64})
     tooltip = tips(calibrator="calibrator", width=("mean width", ".4~g"), coverage=COVERAGE, n=COUNT)
-    lines = _lines(table, ordered_axis(pl.Series("value", _WIDTHS), "fifths of the sets"), tooltip, style)
+    lines = calibrator_lines(table, ordered_axis(pl.Series("value", _WIDTHS), "fifths of the sets"), tooltip, style)
     band, about = _chance(table, subject)
     caption = f"A flat line is best: the narrow sets are then as safe as the wide. {about}"
     if constant := [calibrator for calibrator, place in last.items() if place == 1]:
@@ -95,7 +95,7 @@ def _coverage_by_size(subject: Subject, style: Style) -> Chart | None:
     if table.is_empty():
         return None
     tooltip = tips(calibrator="calibrator", size="size", coverage=COVERAGE, n=COUNT)
-    lines = _lines(table, ordered_axis(table["size"], "classes in the set"), tooltip, style)
+    lines = calibrator_lines(table, ordered_axis(table["size"], "classes in the set"), tooltip, style)
     caption = f"How often sets held the label. Empty ones are left out, and sizes of under {_FEWEST_SETS} sets."
     return Chart("Coverage by size", caption, style.frame([target_line("y", 1 - subject.alpha), lines]), {})
 
@@ -115,7 +115,7 @@ def reliability(subject: Subject, style: Style) -> Chart | None:
     x = coverage_axis("target", "target") | {"scale": {"zero": False, "padding": 16, "nice": False}}
     tooltip = tips(calibrator="calibrator", target=("target", ".2~%"), coverage=COVERAGE, **_RANGE, n=COUNT)
     caption = "Coverage at each target. Under the dashed line the sets are too small, and over it too large."
-    return Chart("Reliability", caption, style.frame([_lines(table, x, tooltip, style), on_target]), {})
+    return Chart("Reliability", caption, style.frame([calibrator_lines(table, x, tooltip, style), on_target]), {})
 
 
 def _coverage_table(subject: Subject, name: str) -> pl.DataFrame:
@@ -148,7 +148,9 @@ def _along(table: pl.DataFrame, name: str, subject: Subject, style: Style) -> tu
         kept = values.gather(thin([-lowest.to_numpy(), highest.to_numpy()], room))
         caption += f" Of {len(values):,}, the {len(kept):,} most extreme in their stretch are drawn."
         table, values = table.filter(pl.col("value").is_in(kept.implode())), kept
-    lines = _lines(table, ordered_axis(values, kind_name(name)), _tooltip(table), style, dense=len(values) > _DENSE)
+    lines = calibrator_lines(
+        table, ordered_axis(values, kind_name(name)), _tooltip(table), style, dense=len(values) > _DENSE
+    )
     return caption, [band, target_line("y", 1 - subject.alpha), lines], 280
 
 
@@ -190,7 +192,7 @@ def _ranked(table: pl.DataFrame, name: str, subject: Subject, style: Style) -> t
         "scale": {"zero": False, "nice": False, "padding": 10},
         "axis": {"grid": False, "tickCount": 6, "tickMinStep": 1},
     }
-    lines = _lines(drawn, x, _tooltip(table), style, dense=True)
+    lines = calibrator_lines(drawn, x, _tooltip(table), style, dense=True)
     band, about = _chance(table, subject)
     lowest = drawn.filter(calibrator=subject.best)["value"][0]
     caption = f"All {values:,}; the lowest with {subject.best} is {lowest}. {about}"
@@ -207,12 +209,15 @@ def _chance(table: pl.DataFrame, subject: Subject) -> tuple[Spec, str]:
     return chance_band(*bernoulli_band(typical, subject.alpha)), about
 
 
-def _lines(table: pl.DataFrame, x: Spec, tooltip: list[Spec], style: Style, dense: bool = False) -> Spec:
+def calibrator_lines(
+    table: pl.DataFrame, x: Spec, tooltip: list[Spec], style: Style, dense: bool = False, y: Spec | None = None
+) -> Spec:
+    """A dotted line for each calibrator, of its coverage unless there is another `y`."""
     dot = {"type": "circle", "size": 16 if dense else 55}
     return {
         "data": records(table),
         "transform": [SHOWN],
-        "encoding": {"x": x, "y": coverage_axis("coverage", None)},
+        "encoding": {"x": x, "y": y or coverage_axis("coverage", None)},
         "layer": [
             {"mark": {"type": "line", "strokeWidth": 1.6}, "encoding": style.by_calibrator(dashed=True)},
             {"mark": dot, "encoding": style.by_calibrator() | {"tooltip": tooltip}, "params": style.legend},
@@ -226,3 +231,6 @@ def _rings(table: pl.DataFrame) -> list[Spec]:
     return (
         [{"transform": [{"filter": "datum.short"}], "mark": ring}] if "short" in table and table["short"].any() else []
     )
+
+
+_lines = calibrator_lines

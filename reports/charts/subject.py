@@ -214,9 +214,9 @@ class Subject:
     def stream_name(self, stream: int) -> str:
         scenario = self.scenario
         row = scenario.streams.row(stream, named=True)
-        run = [scenario.sources[row.source].run] if len(scenario.sources) > 1 else []
-        horizon = [f"horizon {row.horizon}"] if scenario.streams["horizon"].n_unique() > 1 else []
-        return ", ".join(filter(None, [*run, row.series, *horizon]))
+        run = [scenario.sources[row["source"]].run] if len(scenario.sources) > 1 else []
+        horizon = [f"horizon {row['horizon']}"] if scenario.streams["horizon"].n_unique() > 1 else []
+        return ", ".join(filter(None, [*run, row["series"], *horizon]))
 
 
 @remembered

@@ -1,6 +1,6 @@
 """The parts of a report that follow its answer, in the order in which they are shown."""
 
-from driftline.reports.sections import classes, coverage, details, election, models, ranks, risk, sharpness
+from driftline.reports.sections import classes, coverage, details, election, models, quantiles, ranks, risk, sharpness
 from driftline.reports.sections.section import Section
 
 SECTIONS: tuple[Section, ...] = (
@@ -13,6 +13,8 @@ SECTIONS: tuple[Section, ...] = (
     classes.BY_CLASS,
     models.MODELS,
     coverage.BREAKDOWN,
+    quantiles.QUANTILES,
+    quantiles.CHANCES,
     coverage.WEAKEST,
     coverage.OVER_TIME,
     coverage.EVENNESS,

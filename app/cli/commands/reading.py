@@ -7,7 +7,6 @@ import typer
 
 from driftline.cli.messages import say, shown
 from driftline.cli.options import Command
-from driftline.engine.errors import printable
 
 ScoreAgainst = Annotated[
     str | None, typer.Option(metavar="RELEASE", help="A revised label's latest or first release. Default: the run's.")
@@ -15,8 +14,6 @@ ScoreAgainst = Annotated[
 Runs = Annotated[list[Path], typer.Argument(metavar="RUN", help="Folders of runs, or of a sweep.")]
 Last = Annotated[int | None, typer.Option(metavar="N", help="Only the last N labelled steps of each series.")]
 Since = Annotated[str | None, typer.Option(metavar="TIME", help="Only sets issued from this time on, as 2024-03-01.")]
-
-COVERAGE_IS_SHORT = 3
 
 
 def report(
@@ -69,26 +66,4 @@ def report(
             say(f"Chart: {shown(result.save_chart(path.stem, target, **choice))}")
 
 
-def check(
-    runs: Runs,
-    last: Last = None,
-    since: Since = None,
-    calibrator: Annotated[
-        list[str] | None, typer.Option("--calibrator", "-c", metavar="SPEC", help="Check only this one. Repeatable.")
-    ] = None,
-    json: Annotated[bool, typer.Option("--json", help="Print strict JSON instead of text.")] = False,
-    score_against: ScoreAgainst = None,
-) -> None:
-    """Exit 3 if coverage is shown to be short, for cron and CI.
-
-    It tests each calibrator overall and on each series, horizon and group, and exits 0 if none is shown to be short.
-    """
-    from driftline.sweeps.result import open_runs
-
-    result = open_runs(runs, score_against=score_against, last=last, since=since).check(calibrators=calibrator or ())
-    print(result.to_json() if json else "\n".join(map(printable, result.lines)))
-    if not result.passed:
-        raise typer.Exit(COVERAGE_IS_SHORT)
-
-
-COMMANDS: list[Command] = [report, check]
+COMMANDS: list[Command] = [report]

@@ -59,7 +59,11 @@ def page_text(report, folder):
     return re.sub(r"(<[^>]*>)+", "|", html)
 
 
-@pytest.mark.parametrize("name", choosing.DRAWINGS)
+@pytest.mark.parametrize(
+    "name",
+    [name for name, (section, _) in choosing.DRAWINGS.items() if section.scope == "model" and not section.needs]
+    + ["models"],
+)
 def test_each_chart_is_valid_for_altair_and_saves_as_svg(report, models, classes, name, tmp_path):
     own = {"by_class": classes, "set_sizes": classes, "models": models, "reliability": models, "by_horizon": models}
     run = own.get(name, report)

@@ -47,7 +47,7 @@ def test_no_breach_is_always_green():
 @pytest.mark.parametrize(("recent", "zone"), [(4, "green"), (5, "amber"), (9, "amber"), (10, "red")])
 def test_the_light_counts_exactly_the_last_250_labelled_sets(recent, zone, tmp_path):
     # One breach just before the window, the others from its first step on, and ten sets with no label yet.
-    label = [-1.5 if 149 <= step < 150 + recent else -1.0 for step in range(400)]
+    label = [-1.5 if 149 <= step < 150 + recent else (-1.0) ** step for step in range(400)]
     sets = {"forecast_id": range(410), "lower": -1.0, "upper": np.inf, "alpha": 0.01}
     report = Report([write_log(tmp_path, sets, {"forecast_id": range(400), "label": label}, side="lower")])
     (row,), note = words(report)["Basel traffic light"]
