@@ -99,9 +99,10 @@ def parts(scenario: ScenarioSets, lane: int, kind: str) -> pl.DataFrame:
     alphas, budget, among = money.row_alphas(scenario), FALSE_ALARMS, kinds(scenario)
     usual = np.full(len(n), alpha) if alphas is None else np.bincount(code, alphas[rows]) / n
     if kind not in (*among, CLASS):
-        # Where all falls short, a found part is worth naming only if it is worse than the whole.
-        whole = table.select((pl.sum("misses") / pl.sum("n")).over("model")).to_series().to_numpy()
-        usual, budget, among = np.maximum(usual, whole), FOUND_FALSE_ALARMS, found_kinds(scenario)
+        # Where all falls short, a found part is worth naming only if it is worse than the rest.
+        rest_missed, rest = table.select((pl.sum(name) - pl.col(name)).over("model") for name in ("misses", "n"))
+        usual = np.maximum(usual, rest_missed.to_numpy() / np.maximum(rest.to_numpy(), 1))
+        budget, among = FOUND_FALSE_ALARMS, found_kinds(scenario)
     # Bonferroni's correction, which needs no independence between the tests.
     level = budget / (scenario.lanes.height * max(1, len(among)) * len(n))
     alone = np.where(beyond_tolerance(misses / n, usual), at_least(misses, n, usual), 1.0)
