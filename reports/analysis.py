@@ -22,9 +22,10 @@ from driftline.reports.statistics.comparison import Contest, contests
 from driftline.reports.statistics.findings import evidence
 from driftline.reports.statistics.metrics import summarise
 from driftline.reports.statistics.parts import split_by
+from driftline.reports.statistics.quantiles import DISTRIBUTION
 from driftline.reports.statistics.relative import scores_at
 
-ADDITIONS: tuple[Addition, ...] = ()
+ADDITIONS: tuple[Addition, ...] = (DISTRIBUTION,)
 VINTAGES = ("latest", "first")
 # Past this many sets in all, scenarios take turns in memory.
 SETS_KEPT = 2_000_000
@@ -70,10 +71,9 @@ class Analysis:
     def contests(self) -> list[Contest]:
         found = []
         for scenario in self.in_turn():
-            for contest in contests(scenario):
+            for contest in contests(scenario, self._summarise(scenario, split_by(scenario))):
                 added = [sentence for each in _additions(scenario) for sentence in each.findings(contest)]
                 found.append(replace(contest, added=added))
-            self._summarise(scenario, split_by(scenario))
         return found
 
     @property
@@ -94,6 +94,7 @@ class Analysis:
     def summary(self, by: breakdown.By = None) -> pl.DataFrame:
         names = breakdown.names_in(by, self.sources)
         table = self.stack(self.scenarios, [self._summarise(scenario, tuple(names)) for scenario in self.in_turn()])
+        table = table.drop("lane")
         ours = set(table.columns)
         return table.rename({carried_key(name): free_name(name, ours, names) for name in names})
 
@@ -124,7 +125,7 @@ class Analysis:
     def _summarise(self, scenario: ScenarioSets, by: tuple[str, ...]) -> pl.DataFrame:
         """Kept here, so that it outlasts the scenario's turn in memory."""
         if (key := (*scenario.key.values(), *by)) not in self._summaries:
-            self._summaries[key] = _with_additions(scenario, by).drop("lane")
+            self._summaries[key] = _with_additions(scenario, by)
         return self._summaries[key]
 
 

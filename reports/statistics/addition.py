@@ -12,6 +12,7 @@ from driftline.reports.statistics.distributions import Floats
 class Addition:
     applies: Callable[[ScenarioSets], bool]
     # Of a lane: a value for each labelled forecast, or NaN. The summary has their means over the common rows.
+    # Each is a field of `Metrics` too.
     columns: Callable[[ScenarioSets, int], Mapping[str, Floats]] = lambda scenario, lane: {}
     # Sentences for the verdict. Each number in them must be in the report's JSON too.
     findings: Callable[[Contest], Sequence[str]] = lambda contest: ()

@@ -137,8 +137,8 @@ class Contest:
         return p_values
 
 
-def contests(scenario: ScenarioSets) -> list[Contest]:
-    rows = standings(scenario)
+def contests(scenario: ScenarioSets, summary: pl.DataFrame) -> list[Contest]:
+    rows = standings(scenario, summary)
     return [_contest(scenario, alpha, [row for row in rows if row.alpha == alpha]) for alpha in scenario.alphas]
 
 

@@ -10,7 +10,7 @@ from driftline.reports.scenario import ScenarioSets
 from driftline.reports.source import carried_key
 from driftline.reports.statistics import recent, risk, textbook
 from driftline.reports.statistics.coverage import promised_coverage, weighted_coverage
-from driftline.reports.statistics.metrics import COMPARED, summarise
+from driftline.reports.statistics.metrics import COMPARED
 from driftline.reports.statistics.parts import found_kinds, kinds, of_model, short_parts, split_by
 from driftline.reports.statistics.paths import promised
 from driftline.reports.statistics.relative import BASELINES, rows_of, scores_at
@@ -18,14 +18,14 @@ from driftline.reports.statistics.standing import Candidate, Judged, Standing
 from driftline.reports.statistics.straying import swing
 
 
-def standings(scenario: ScenarioSets) -> list[Standing]:
-    summarise(scenario, split_by(scenario))
+def standings(scenario: ScenarioSets, summary: pl.DataFrame) -> list[Standing]:
+    """`summary` keeps models apart."""
     lanes = [lane for lane in scenario.lanes["lane"] if promised(scenario, lane)[0].any()]
-    judged = side_by_side(lambda lane: list(_of_lane(scenario, lane)), lanes, scenario.sources)
+    judged = side_by_side(lambda lane: list(_of_lane(scenario, lane, summary)), lanes, scenario.sources)
     return [row for rows in judged for row in rows]
 
 
-def _of_lane(scenario: ScenarioSets, lane: int) -> Iterator[Standing]:
+def _of_lane(scenario: ScenarioSets, lane: int, summary: pl.DataFrame) -> Iterator[Standing]:
     by, (_, calibrator, alpha) = split_by(scenario), scenario.lanes.row(lane)
     counted, scores = promised_coverage(scenario, lane, by), scores_at(scenario, alpha)
     intervals = counted.interval().select("coverage_low", "coverage_high", "coverage_note").rows()
@@ -33,12 +33,12 @@ def _of_lane(scenario: ScenarioSets, lane: int) -> Iterator[Standing]:
     short_weighted = weighted.batches.groups[weighted.short()] if weighted else []
     short, weak = (short_parts(scenario, lane, among) for among in (kinds(scenario), found_kinds(scenario)))
     collapses, lately = recent.collapses(scenario.whole, lane), recent.lately(scenario.whole, lane)
-    rows = summarise(scenario, by).filter(lane=lane).to_dicts()
-    summary = {row.pop(carried_key(by[0])) if by else None: row for row in rows}
+    rows = summary.filter(lane=lane).to_dicts()
+    of_models = {row.pop(carried_key(by[0])) if by else None: row for row in rows}
     promises, generous = counted.promises(), counted.generous()
     for at, group in enumerate(counted.batches.groups):
         model = grouping(scenario, by).keys[int(group), 1] if by else None
-        metrics = summary[model]
+        metrics = of_models[model]
         candidate = Candidate(lane, calibrator, model)
         thin = candidate not in scores.compared
         judged = Judged(int(counted.batches.n[at]), 1 - float(counted.miss_rate[at]), *intervals[at])

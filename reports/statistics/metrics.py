@@ -24,7 +24,17 @@ METRICS = tuple(each.name for each in fields(Metrics) if each.default is MISSING
 # Those that mean something only on the common rows.
 COMPARED = (
     *("relative_score", "relative_score_low", "relative_score_high", "relative_width", "common_score"),
-    *("mean_cost", "saving", "total_saving", "fill_rate", "weighted_score", "weighted_cost"),
+    *(
+        "mean_cost",
+        "saving",
+        "total_saving",
+        "fill_rate",
+        "weighted_score",
+        "weighted_cost",
+        "pinball",
+        "crps",
+        "brier",
+    ),
 )
 
 _By = tuple[str, ...]

@@ -22,6 +22,8 @@ LATELY = 100  # labels, or one for each stream if that is more
 FEWEST_BLOCKS, MOST_BLOCKS = 4, 400
 # A past collapse must not excuse the next, so the worst blocks may multiply the others' variance by this at most.
 MOST_FROM_THE_WORST = 3.0
+# Misses that come in bursts have a longer tail than a binomial count of the same variance, so clustering counts double.
+LONG_TAIL = 2.0
 
 _Ints = NDArray[np.intp]
 
@@ -103,8 +105,8 @@ def _history(
     calm = moments(np.minimum(misses, np.quantile(misses, 1 - min(alpha, 0.1), method="higher")))[1]
     effect = np.minimum(effect, MOST_FROM_THE_WORST * np.maximum(calm, 1))
     # Parts lend each other what they show, as each may have few blocks.
-    effect = np.maximum(effect, np.average(effect, weights=blocks))
-    return rate, np.maximum(1, effect * small_sample_factor(level, (blocks - 1.0) * min(len(ends), 20)))
+    effect = 1 + LONG_TAIL * (np.maximum(effect, np.average(effect, weights=blocks)) - 1).clip(min=0)
+    return rate, effect * small_sample_factor(level, (blocks - 1.0) * min(len(ends), 20))
 
 
 def _in_order_of_arrival(

@@ -76,6 +76,9 @@ class Metrics:
     weighted_coverage_high: float | None = None
     weighted_score: float | None = None
     weighted_cost: float | None = None
+    pinball: float | None = None
+    crps: float | None = None
+    brier: float | None = None
 
 
 class Judged(NamedTuple):
