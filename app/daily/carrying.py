@@ -24,11 +24,11 @@ async def calibrate_in_run(request: Request, folder: Path) -> Calibrated:
     async with opened(folder, of_run, request.sources, writes=not request.choices.dry_run) as run:
         reading = read(request, run)
         inputs, job = reading.inputs, reading.job
-        form = form_of(inputs, job)
+        dialect = form_of(inputs, job)
         if not run.is_started:
             with_default_calibrator(of_run, job)
-            run.start(form, job)
-        elif objection := run.form.objection(form):
+            run.start(dialect, job)
+        elif objection := run.dialect.schema.objection(dialect.schema):
             raise InputError(f"{inputs.history.table.name} cannot join the run in {folder}: {objection}.")
         is_first = not run.state.forecasts
         call = _Call(run, folder, job, any(feed.roles.known_at for feed in job.feeds))  # type: ignore[attr-defined]

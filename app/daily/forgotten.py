@@ -20,7 +20,7 @@ class Forgotten:
         """Which were issued a set, which of those differ from the log, and which have a label in it."""
         if not self._state.has_forgotten or not self._sets_are_logged():
             return (none := np.zeros(len(forecasts), np.bool_)), none, none
-        times = self._state.form.clock.times(forecasts.known_at)
+        times = self._state.schema.clock.times(forecasts.known_at)
         asked = self._keys(forecasts).with_columns(time=times)
         logged = self._logged(pl.col("time").is_between(pl.lit(times.head(1)).first(), pl.lit(times.tail(1)).first()))
         found = asked.join(logged, on=asked.columns, how="left", maintain_order="left")
@@ -32,8 +32,8 @@ class Forgotten:
         """Of labels that the run can no longer take."""
         if not self._state.has_forgotten or not self._sets_are_logged():
             return 0
-        key = "target_time" if self._state.form.has_targets else "time"
-        times = self._state.form.clock.times(labels.target)
+        key = "target_time" if self._state.schema.has_targets else "time"
+        times = self._state.schema.clock.times(labels.target)
         asked = self._keys(labels).with_columns(times.alias(key), value=labels.value).with_row_index()
         logged = self._logged(pl.col(key).is_in(times.unique().implode()))
         pairs = asked.join(logged, on=["series", key])
@@ -57,7 +57,7 @@ class Forgotten:
             "horizon",
             "time",
             "forecast",
-            *["target_time"] * self._state.form.has_targets,
+            *["target_time"] * self._state.schema.has_targets,
         ]
         sets = self._log.scan("sets").filter(which).select(columns).unique("forecast_id").collect()
         ids = sets["forecast_id"]

@@ -113,8 +113,8 @@ class News:
 
     def _changed(self, forecasts: Forecasts, at: int) -> InputError:
         state = self._state
-        name, time = state.names.names[forecasts.series[at]], state.form.clock.show(forecasts.known_at[at])
-        cure = "" if state.form.has_times else " Rows with no time are counted from the top, so give the whole table."
+        name, time = state.names.names[forecasts.series[at]], state.schema.clock.show(forecasts.known_at[at])
+        cure = "" if state.schema.has_times else " Rows with no time are counted from the top, so give the whole table."
         return InputError(
             f"{state.names.where(forecasts, at)}: the forecast has changed since the run took it (series '{name}', "
             f"issued at {time}, horizon {forecasts.horizon[at]}). A set once issued never changes, so nothing was "

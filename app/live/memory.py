@@ -97,8 +97,10 @@ class ForecastMemory:
         for name in _BOUNDS:
             records[name] = np.nan
         records[rows], is_found[rows] = self._index.records[places], True
-        is_same = are_same(records["gist"], *gist(forecasts)).all(axis=1) & (records["key"] == key_of(forecasts))
-        is_changed = is_found & ~(is_same & (records["time"] == forecasts.known_at))
+        is_same = are_same(records["gist"], *gist(forecasts)).all(axis=1)
+        if forecasts.target is not None:  # Without one, a case that is sent again may have a later time.
+            is_same &= records["key"] == forecasts.target
+        is_changed = is_found & ~is_same
         return is_found, is_changed, Sets(*(records[name] for name in ("status", *_BOUNDS, "members")))
 
     def are_awaiting(self, forecasts: Forecasts, matcher: Matcher) -> Flags:

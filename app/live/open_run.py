@@ -19,11 +19,12 @@ from driftline.engine.log.receipts import Receipt
 from driftline.engine.session.blocks import events_of, stored_events
 from driftline.engine.session.session import Item, Session
 from driftline.feeds.live.lines import Bookmark, Position
+from driftline.feeds.records.dialect import Dialect
+from driftline.feeds.records.parser import Record
 from driftline.jobs.job import Job
 from driftline.live.form import Form
 from driftline.live.leaps import Doubt
 from driftline.live.memory import Sets
-from driftline.live.messages import Message
 from driftline.live.responder import Responder, Taken
 from driftline.live.state import Done, RunState
 from driftline.running.execution import finish
@@ -76,7 +77,7 @@ class OpenRun:
     No commit covers a forecast that is in doubt, so it can be undone by going back to the last commit.
     """
 
-    form: Form
+    dialect: Dialect
     state: RunState
 
     def __init__(self, session: Session, experiment: Experiment) -> None:
@@ -111,12 +112,12 @@ class OpenRun:
         return self._journal.last > self._committed
 
     @property
-    def is_commit_due(self) -> bool:
-        return self._session.is_due
+    def form(self) -> Form:
+        return Form(**vars(self.dialect))
 
-    def start(self, form: Form, job: Job | None = None) -> None:
+    def start(self, dialect: Dialect, job: Job | None = None) -> None:
         """`job` is the table's, if the run starts from one."""
-        self.form, self.state = form, RunState(self._experiment, form, self._first_limit)
+        self.dialect, self.state = dialect, RunState(self._experiment, dialect, self._first_limit)
         about = {"title": job.title, "reading": list(job.reading), "simulated": job.simulated} if job else {}
         self._session.start(self.state.assembly.manifest() | about | self._described())
         self._session.attach(self.state.assembly.recorder)
@@ -126,9 +127,9 @@ class OpenRun:
         check_is_open(earlier)
         experiment, manifest = self._experiment, earlier.manifest
         experiment.calibrators = started_calibrators(experiment.calibrators, manifest)
-        self.form = Form.stored_in(manifest)
+        self.dialect = Dialect.from_stored(manifest["live"])
         self._first_limit = manifest["live"].get("first_most_pending", manifest["settings"]["most_pending"])
-        state = RunState(experiment, self.form, self._first_limit)
+        state = RunState(experiment, self.dialect, self._first_limit)
         check_unchanged(earlier, now := state.assembly.manifest() | {"inputs": manifest["inputs"]})
         self._committed, self.is_started = manifest["position"] or 0, True
         self._last_call = manifest.get("call", {}).get("call", 0)
@@ -161,7 +162,7 @@ class OpenRun:
         done = self.state.take_block(events, until, refills)
 
         def block() -> State:
-            issued = events.forecasts and vars(Sets.of(done[:1], len(self.form.classes or ())))
+            issued = events.forecasts and vars(Sets.of(done[:1], len(self.state.schema.classes or ())))
             return {"events": stored_events(events), "until": until, "refills": refills, "issued": issued}
 
         self._session.take(done, block)
@@ -182,7 +183,7 @@ class OpenRun:
         await self._commit(changes, self._journal.last, self.state.deliver_waiting)
         await self.settle()
 
-    def take_lines(self, messages: Sequence[Message], doubt: Doubt | None = None) -> Taken:
+    def take_lines(self, messages: Sequence[Record], doubt: Doubt | None = None) -> Taken:
         """Call `note_lines` next, then give the answers, and then `catch_up`. With `doubt`, they can be undone."""
         if doubt and not self._doubted:
             self._journal.close()
@@ -280,7 +281,7 @@ class OpenRun:
 
     def _recover(self, state: RunState | None = None, through: int | None = None) -> list[Entry]:
         """Goes back to the last commit, and takes the journal again. Returns the entries past `through`."""
-        self.state, self._responder = state or RunState(self._experiment, self.form, self._first_limit), None
+        self.state, self._responder = state or RunState(self._experiment, self.dialect, self._first_limit), None
         self.bookmarks, self.rejected = {}, 0
         self._doubt([])
         # Agents that cannot be checkpointed are rebuilt from the whole journal.
@@ -364,7 +365,7 @@ class OpenRun:
             "Forecasts given up on, past --most-pending, and counted as missing": self.state.abandoned,
         }
         return {
-            "live": {"form": self.form.stored(), "first_most_pending": self._first_limit},
+            "live": {"form": self.dialect.stored(), "first_most_pending": self._first_limit},
             "notes": [*self._notes, *(f"{what}: {count:,}." for what, count in counted.items() if count)],
         }
 

@@ -12,6 +12,8 @@ from driftline.engine.numbered import Matched, Numbered
 from driftline.engine.ordering.clock import NEVER
 from driftline.engine.ordering.matching import Matcher
 from driftline.engine.pipeline import Outcome
+from driftline.feeds.records.dialect import Dialect
+from driftline.jobs.job import open_job_of
 from driftline.live.form import Form
 from driftline.live.leaps import Leaps
 from driftline.live.memory import ForecastMemory, Sets
@@ -24,21 +26,25 @@ Done = list[Sequence[Outcome]]
 
 
 class RunState:
-    def __init__(self, experiment: Experiment, form: Form, most_pending: int) -> None:
-        job = form.job()
+    def __init__(self, experiment: Experiment, dialect: Dialect, most_pending: int) -> None:
+        job = open_job_of(dialect)
         job.matcher = self.matcher = Matcher(memory=most_pending, refuses_repeats=False)
         try:
             self.assembly = assemble(experiment, job)
         except InputError as error:
             raise RunError(str(error)) from error
-        self.form, self.pipeline = form, self.assembly.pipeline
+        self.dialect, self.schema, self.pipeline = dialect, dialect.schema, self.assembly.pipeline
         self.names = self.pipeline.numbering.names
         columns = sum(each.calibrators.columns for each in self.pipeline.scenarios)
-        self.memory = ForecastMemory(columns, len(form.classes or ()))
-        self.tally, self.leaps = Tally(self.assembly, self.matcher, self.memory), Leaps(form.clock)
+        self.memory = ForecastMemory(columns, len(dialect.schema.classes or ()))
+        self.tally, self.leaps = Tally(self.assembly, self.matcher, self.memory), Leaps(dialect.schema.clock)
         self.limit(most_pending)
         self.forecasts = self.abandoned = 0
         self.now = self._latest_label = -NEVER  # `now` is the last forecast's time
+
+    @property
+    def form(self) -> Form:
+        return Form(**vars(self.dialect))
 
     def limit(self, most_pending: int) -> None:
         """Of the forecasts that may await a label, of the labels that can be revised, and of the sets remembered."""
@@ -65,7 +71,7 @@ class RunState:
         With `refills`, some forecasts replace empty ones. `issued` are their sets, if the block is being taken again.
         """
         if forecasts := events.forecasts:
-            forecasts = replace(forecasts, carried=self.form.fitted(forecasts.carried, len(forecasts)))
+            forecasts = replace(forecasts, carried=self.dialect.fitted(forecasts.carried, len(forecasts)))
             times, counts = np.unique(forecasts.known_at, return_counts=True)
             self.leaps.follow(times.tolist())
             # Twice an issue, so that the labels which came last can still be revised.

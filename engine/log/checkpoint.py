@@ -87,7 +87,8 @@ def _rebuild(outline: Any, archive: Any) -> Any:
         return archive[f"arr_{content}"]
     if kind == "compressed":
         empty = archive[f"arr_{content['kind']}"]
-        table = np.empty((content["rows"], *empty.shape[1:]), empty.dtype)
+        # Its `base` has room to grow into, which takes no memory until it is used.
+        table = np.zeros((content["rows"] * 3 // 2 + 1, *empty.shape[1:]), empty.dtype)[: content["rows"]]
         pairs = list(zip(_pieces(table, content["step"]), content["pieces"], strict=True))
         with ThreadPoolExecutor(2) as threads:
             for each in [threads.submit(_expand, archive[f"arr_{number}"], piece) for piece, number in pairs]:
