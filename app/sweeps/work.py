@@ -82,7 +82,7 @@ async def _execute(task: Task, leash: _Leash) -> None:
             from driftline.jobs.volatility import volatility_job
 
             stored = [pl.read_parquet(path, glob=False, hive_partitioning=False) for path in task.forecasts]
-            job = volatility_job(task.experiment, [each["variance"].to_numpy() for each in stored])
+            job = volatility_job(task.experiment, [each.drop("time").to_numpy().squeeze() for each in stored])
         else:
             job = await open_job(task.experiment, cleanup)
         _check_tables(task, job)
@@ -94,16 +94,19 @@ async def _execute(task: Task, leash: _Leash) -> None:
 
 async def _store_forecasts(task: Task, leash: _Leash) -> None:
     from driftline.jobs.volatility import volatility_job
+    from driftline.strategies.forecasters.garch.return_bounds import ReturnBounds
 
     job = volatility_job(task.experiment)
     _check_tables(task, job)
     (feed,), blocks = job.feeds, []
     async for events in feed.blocks():
         await leash.block(events, ())
-        assert job.block_forecaster and isinstance(events.forecasts, Observations)
-        blocks.append((events.forecasts.known_at, job.block_forecaster.predict_block(events.forecasts, feed.names)[0]))
-    ticks, variances = map(np.concatenate, zip(*blocks, strict=True))
-    frame = pl.DataFrame({"time": job.clock.times(ticks), "variance": variances}, nan_to_null=True)
+        assert isinstance(model := job.block_forecaster, ReturnBounds) and isinstance(events.forecasts, Observations)
+        variances = model.predict_block(events.forecasts, feed.names)[0]
+        blocks.append((events.forecasts.known_at, variances, model.variances.freedoms))
+    ticks, variances, freedoms = map(np.concatenate, zip(*blocks, strict=True))
+    columns = {"time": job.schema.clock.times(ticks), "variance": variances, "freedom": freedoms}
+    frame = pl.DataFrame(columns, nan_to_null=True)
     task.path.parent.mkdir(exist_ok=True)
     write_atomically(task.path, frame.write_parquet)
 
