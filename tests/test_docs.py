@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -10,7 +11,6 @@ from pathlib import Path
 import pytest
 
 from driftline.reports.statistics.metrics import METRICS
-from driftline.settings.experiment import Experiment
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -53,8 +53,8 @@ def test_links_lead_somewhere(page):
     assert page.name == "README.md" or f"docs/{page.name}" in text_of(PAGES[0])
 
 
-def test_every_setting_is_documented():
-    assert [name for name in Experiment.settings if f"`{name}`" not in text_of(ROOT / "docs" / "settings.md")] == []
+def test_the_reference_of_settings_is_up_to_date():
+    assert text_of(ROOT / "docs" / "settings.md") == runpy.run_path(ROOT / "docs" / "write_settings.py")["page"]()
 
 
 @pytest.mark.parametrize("name", ["own_calibrator", "own_feed", "own_forecaster", "own_score", "standalone"])
