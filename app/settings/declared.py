@@ -23,10 +23,11 @@ GARCH = "The volatility model"
 ELECTION = "The election"
 SIMULATION = "The simulation"
 READING = "Reading files and databases"
+SCALE = "Many series"
 OTHER = "Other"
 TOPICS = (
     *(RUN, COLUMNS, TIMING, LABELS, REVISIONS, SHAPE, ANSWERS, CALIBRATION),
-    *(FORECASTER, GARCH, ELECTION, SIMULATION, READING, OTHER),
+    *(FORECASTER, GARCH, ELECTION, SIMULATION, READING, SCALE, OTHER),
 )
 
 _REPLAY = ("replay",)
@@ -232,6 +233,12 @@ class Settings(Declared, kw_only=True):
     sheet: One[int | str | None] = _file("--sheet NAME", "Which sheet of a workbook.")
     header_row: One[int | None] = _file("--header-row N", "The row of column names, counted from 1.")
     timezone: One[str | None] = _file("--timezone ZONE", "The zone of times that give none.", (*_FILES, "live"))
+
+    workers: One[int | None] = One(SCALE, "--workers N", "Processes that share the work.", jobs=_REPLAY, ge=1, le=512)
+    dask: One[Any] = One(SCALE, "--dask ADDRESS", "A Dask scheduler whose workers share your storage.", jobs=_REPLAY)
+    partitions: One[int | None] = One(
+        SCALE, "--partitions N", "Runs to split the series into. Default: by size.", jobs=_OWN_DATA, ge=1, le=1024
+    )
 
     seed: One[int] = One(OTHER, "--seed N", "Seeds everything random.", 0, ge=0, lt=2**63)
     backend: One[str] = One(

@@ -21,7 +21,7 @@ MOST_COLUMNS = 2_000  # calibrators times alphas and quantiles
 
 _SETTINGS = JobSettings.settings
 _BY_FLAG = {each.flags[-1][2:].replace("-", "_"): name for name, each in _SETTINGS.items() if each.flags}
-_NOT_RECORDED = {"out", "overwrite", "queue_size", "levels"}
+_NOT_RECORDED = {"out", "overwrite", "queue_size", "levels", "workers", "dask"}
 
 
 class Experiment(JobSettings):

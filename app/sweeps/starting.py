@@ -29,8 +29,6 @@ class _Logged:
 
 class _SweepCall(JobSettings, kw_only=True):
     grid: Mapping[str, Any] | None = None
-    workers: int | None = None
-    dask: Any = None
 
 
 @keywords_of(_SweepCall)

@@ -98,10 +98,10 @@ async def _store_forecasts(task: Task, leash: _Leash) -> None:
 
     job = volatility_job(task.experiment)
     _check_tables(task, job)
-    (feed,), blocks = job.feeds, []
+    (feed,), model, blocks = job.feeds, job.block_forecaster, []
     async for events in feed.blocks():
         await leash.block(events, ())
-        assert isinstance(model := job.block_forecaster, ReturnBounds) and isinstance(events.forecasts, Observations)
+        assert isinstance(model, ReturnBounds) and isinstance(events.forecasts, Observations)
         variances = model.predict_block(events.forecasts, feed.names)[0]
         blocks.append((events.forecasts.known_at, variances, model.variances.freedoms))
     ticks, variances, freedoms = map(np.concatenate, zip(*blocks, strict=True))

@@ -2,8 +2,8 @@
 
 import polars as pl
 
-from driftline.reports.charts import coverage_charts
-from driftline.reports.charts.style import COUNT, INK, Chart, Spec, Style, coverage_axis, target_line, tips
+from driftline.reports.charts.coverage_charts import calibrator_lines
+from driftline.reports.charts.style import COUNT, INK, Chart, Style, coverage_axis, target_line, tips
 from driftline.reports.charts.subject import Subject
 from driftline.reports.sections.section import Drawing, Section
 from driftline.reports.statistics import quantiles
@@ -44,7 +44,7 @@ def _level_chart(subject: Subject, style: Style) -> Chart | None:
     table = table.select("calibrator", "quantile", "n", "result", pl.col("coverage").round(5), gap=gap.round(5))
     tooltip = tips(calibrator="calibrator", quantile=("level", ".2~%"), coverage=("labels at or under it", ".2%"))
     y = coverage_axis("gap", "labels under it, less its level") | {"axis": {"format": "+.2~%", "tickCount": 6}}
-    lines = _lines(table, coverage_axis("quantile", "level"), y, [*tooltip, *tips(n=COUNT)], style)
+    lines = calibrator_lines(table, coverage_axis("quantile", "level"), [*tooltip, *tips(n=COUNT)], style, y=y)
     caption = "Under the dashed line a quantile is too low, and over it too high."
     return (
         Chart("How each quantile held", caption, style.frame([lines, target_line("y", 0)]), {}) if len(table) else None
@@ -63,19 +63,14 @@ def _chance_chart(subject: Subject, style: Style) -> Chart | None:
         "encoding": {"x": end, "y": end},
     }
     tooltip = tips(calibrator="calibrator", chance=("chance", ".1%"), frequency=("came about", ".1%"), n=COUNT)
-    lines = _lines(
-        table, coverage_axis("chance", "chance given"), coverage_axis("frequency", "came about"), tooltip, style
-    )
+    x, y = coverage_axis("chance", "chance given"), coverage_axis("frequency", "came about")
+    lines = calibrator_lines(table, x, tooltip, style, y=y)
     threshold = subject.scenario.setting("chance_above")
     caption = (
         f"How often the label exceeded {threshold if isinstance(threshold, str) else f'{threshold:,.10g}'}, among "
         "forecasts with about the same chance. On the dashed line the chances are right."
     )
     return Chart("Reliability of the chances", caption, style.frame([lines, exact]), {}) if len(table) else None
-
-
-def _lines(table: pl.DataFrame, x: Spec, y: Spec, tooltip: list[Spec], style: Style) -> Spec:
-    return coverage_charts._lines(table, x, tooltip, style) | {"encoding": {"x": x, "y": y}}
 
 
 def _once(subject: Subject) -> list:

@@ -142,7 +142,9 @@ def test_replaced_bands_keep_the_tables_names_and_order(cli):
     frame = with_future(deciles(300)).with_columns(note=pl.lit("kept"))
     frame.write_csv("input.csv")
     added = driftline.calibrate(frame, "aci", quantiles="deciles")
-    result = cli("calibrate", "input.csv", "-c", "aci", "--quantiles", "deciles", "--replace-bands", "--save", "out.csv")
+    result = cli(
+        "calibrate", "input.csv", "-c", "aci", "--quantiles", "deciles", "--replace-bands", "--save", "out.csv"
+    )
     assert result.code == 0, result.err
     replaced = pl.read_csv("out.csv")
     assert replaced.columns[: frame.width] == frame.columns

@@ -6,22 +6,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from driftline.cli.messages import say, shown
-from driftline.cli.options import Command, option, takes
+from driftline.cli.options import Command, takes
 from driftline.running.signals import exit_code
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-_WHERE = {
-    "workers": option(int, "--workers", "N", "Local processes. Default: one a core."),
-    "dask": option(str, "--dask", "ADDRESS", "Run on this Dask scheduler's workers, which must share your storage."),
-}
-
 
 @takes(
     "replay",
     "live",
-    _WHERE,
+    workers="Local processes. Default: one a core.",
+    dask="Run on this Dask scheduler's workers, which must share your storage.",
+    partitions=None,
     out="The sweep's folder. Default: runs/sweep-EXPERIMENT.",
     overwrite="Compute everything again, finished or not.",
 )

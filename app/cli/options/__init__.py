@@ -26,16 +26,17 @@ ALLOW_IMPORT = Annotated[
 ]
 
 
-def takes(*wanted: str | Mapping[str, Any], **reworded: str) -> Callable[[Command], Command]:
+def takes(*wanted: str | Mapping[str, Any], **reworded: str | None) -> Callable[[Command], Command]:
     """Gives a command that ends in `**settings` the options of the settings that all the `wanted` jobs take.
 
-    A mapping among those adds options that are no settings. `reworded` adds settings by name, with this help.
+    A mapping among those adds options that are no settings. `reworded` adds settings by name, with this help, or
+    with None leaves them out.
     """
     jobs = {each for each in wanted if isinstance(each, str)}
     options = {
         name: _option_of(setting, reworded.get(name))
         for name, setting in Settings.settings.items()
-        if setting.flags and ((jobs and jobs <= set(setting.jobs)) or name in reworded)
+        if setting.flags and reworded.get(name, jobs and jobs <= set(setting.jobs))
     }
     options |= {name: each for group in wanted if not isinstance(group, str) for name, each in group.items()}
 
