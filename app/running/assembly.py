@@ -12,7 +12,6 @@ from driftline.engine.log.folder import RunFolder
 from driftline.engine.log.parts import Tables
 from driftline.engine.log.reading import FORMAT_VERSION
 from driftline.engine.log.recorder import Recorder
-from driftline.engine.ordering.limits import Limits
 from driftline.engine.ordering.merge import SeriesNames
 from driftline.engine.ordering.numbering import Numbering
 from driftline.engine.paths import pointwise
@@ -22,7 +21,7 @@ from driftline.engine.totals.spec import logged_name
 from driftline.engine.totals.streams import Totals, TotalStreams
 from driftline.feeds.arrivals.model import ArrivalModel
 from driftline.feeds.arrivals.spec import AS_GIVEN, parse_arrival
-from driftline.jobs.job import Job
+from driftline.jobs.job import Job, limits_of
 from driftline.running.derived import check_derived, paths_for, totals_for
 from driftline.running.shapes import calibrators_for, distribution_for, setup_for, sharing_for
 from driftline.settings.experiment import Experiment
@@ -97,7 +96,7 @@ def assemble(experiment: Experiment, job: Job) -> Assembly:
     specs = {spec.text: spec for spec in map(parse_arrival, experiment.arrivals or [AS_GIVEN])}
     least_delay = min(spec.delay if isinstance(spec.delay, timedelta) else timedelta(0) for spec in specs.values())
     least_ticks = least_delay // timedelta(microseconds=1) * (schema.clock.ticks_per_second // 10**6)
-    names, limits = SeriesNames(), Limits(experiment.floor, experiment.ceiling, experiment.integer)
+    names, limits = SeriesNames(), limits_of(experiment)
     numbering = Numbering(names, schema, job.matcher, sharing_for(experiment, job, chosen_rules), limits, least_ticks)
 
     def forecasting() -> Forecasting | None:

@@ -71,7 +71,7 @@ def totals_for(
 
 def _as_carried(spec: TotalSpec, schema: Schema) -> TotalSpec:
     carried = pl.DataFrame(schema=list(schema.carried))
-    found = {name: carried_column(carried, name, f"--total {spec.text}").name for name in spec.columns}
+    found = {name: carried_column(carried, name).name for name in spec.columns}
     horizons = found[spec.lead_column] if spec.lead_column else spec.horizons
     return replace(spec, by=tuple(found[name] for name in spec.by), horizons=horizons)
 
