@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from driftline.engine.events import Events, Floats, Forecasts
 from driftline.engine.log.checkpoint import Snapshot, read_state
 from driftline.engine.ordering.clock import Clock
 from driftline.engine.pipeline import Pipeline
+from driftline.engine.schema import Schema
 from driftline.jobs.job import Job
 from driftline.running.assembly import assemble
 from driftline.settings.experiment import Experiment
@@ -30,21 +31,26 @@ class _Trial:
     calibrator: catalog.CalibratorChoice
     bands: bool
     arrival: str = "delay=0"
+    clock: Clock = field(default_factory=Clock)
 
     def pipeline(self) -> Pipeline:
         settings = {"calibrators": [self.calibrator], "arrivals": [self.arrival], "alphas": _ALPHAS, "window": 100}
-        assembly = assemble(Experiment.of({"job": "simulate", **settings}), Job("", [], Clock(), bands=self.bands))
+        job = Job("", [], Schema(self.clock, has_bands=self.bands))
+        assembly = assemble(Experiment.of({"job": "simulate", **settings}), job)
         for name in ("first", "second"):
             assembly.pipeline.numbering.names.code(name)
         return assembly.pipeline
 
     def sets(self, labels: Floats, pipeline: Pipeline | None = None, start: int = 0) -> Floats:
-        """`labels` is [step, series]; the result is [step, series, alpha, lower or upper]."""
+        """`labels` is [step, series]; the result is [step, series, alpha, lower or upper].
+
+        Each series has a horizon of its own, so that they share no panel.
+        """
         time, series = np.divmod(np.arange(labels.size), labels.shape[1])
         forecasts = Forecasts(
-            known_at=time + start,
+            known_at=(time + start) * (self.clock.ticks_per_second * 3600 if self.clock.is_calendar else 1),
             series=series,
-            horizon=np.ones_like(time),
+            horizon=series + 1,
             row=time,
             label=labels.ravel(),
             value=np.zeros(labels.size),
@@ -58,6 +64,9 @@ def check_calibrator(calibrator: catalog.CalibratorChoice) -> list[str]:
     """Tests a calibrator, given as a class or a spec, against the contract. Returns the names of the checks it passed.
 
     Raises AssertionError, naming the check, at the first that fails. It does not judge coverage: a replay does that.
+
+    >>> driftline.check_calibrator("fixed")[:2]
+    ['issues_sets', 'is_repeatable']
     """
     trial = _Trial(calibrator, bands=not _accepts(calibrator, bands=False) and _accepts(calibrator, bands=True))
     passed = []
@@ -90,7 +99,9 @@ def _keeps_streams_apart(trial: _Trial) -> None:
         raise _DoesNotApply
     together = trial.sets(np.hstack([_labels(), 1000 * _labels(seed=1)]))
     _expect_same(
-        together[:, :1], trial.sets(_labels()), "one series changed another's sets. Keep state on the instance."
+        together[:, :1],
+        trial.sets(_labels()),
+        "one series changed another's sets. Keep state on the instance, or in the context.",
     )
 
 
@@ -106,6 +117,12 @@ def _does_not_look_ahead(trial: _Trial) -> None:
 def _takes_labels_late_in_batches_out_of_order_or_never(trial: _Trial) -> None:
     for arrival in ("delay=30", "batch=25", "jitter=20", "drop=0.4"):
         _issues_sets(replace(trial, arrival=arrival))
+
+
+def _takes_calendar_times(trial: _Trial) -> None:
+    if not trial.pipeline().scenarios[0].calibrators.has_contexts:
+        raise _DoesNotApply
+    _issues_sets(replace(trial, clock=Clock("us")))
 
 
 def _takes_constant_scores(trial: _Trial) -> None:
@@ -157,6 +174,7 @@ _CHECKS: Sequence[Callable[[_Trial], None]] = (
     _keeps_streams_apart,
     _does_not_look_ahead,
     _takes_labels_late_in_batches_out_of_order_or_never,
+    _takes_calendar_times,
     _takes_constant_scores,
     _takes_negative_scores,
     _survives_a_long_run_of_misses,

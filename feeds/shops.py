@@ -9,6 +9,7 @@ from driftline.engine.events import Floats
 
 _SHOPS, _TRAINING_DAYS, _DAYS, _HORIZONS = 30, 56, 420, 3
 _FIRST_DAY = np.datetime64(datetime.date(2024, 1, 1))
+_DAY = np.timedelta64(1, "D")
 _WEEK = np.array([0.8, 0.8, 0.9, 1.0, 1.2, 1.6, 0.7])
 _SMOOTHING = 0.2
 _Z_90 = 1.645
@@ -17,7 +18,7 @@ _Z_90 = 1.645
 def sample_tables(seed: int = 0) -> dict[str, pl.DataFrame]:
     """By file name: a backtest and the forecasts that follow it, and then the next day's sales and forecasts."""
     sales = _sales(np.random.default_rng([seed, *b"shops"]))
-    table, today = _forecasts(sales), pl.lit(_FIRST_DAY + _DAYS - 1)
+    table, today = _forecasts(sales), pl.lit(_FIRST_DAY + (_DAYS - 1) * _DAY)
     tomorrow = today + pl.duration(days=1)
     return {
         "backtest.csv": table.filter(pl.col("ds") <= today),
@@ -53,8 +54,8 @@ def _forecasts(sales: Floats) -> pl.DataFrame:
     return pl.DataFrame(
         {
             "unique_id": [f"simulated-{number + 1:02}" for number in shop],
-            "ds": _FIRST_DAY + cutoff + horizon,
-            "cutoff": _FIRST_DAY + cutoff,
+            "ds": _FIRST_DAY + (cutoff + horizon) * _DAY,
+            "cutoff": _FIRST_DAY + cutoff * _DAY,
             "y": sales[cutoff + horizon, shop],
             "ETS": forecast.round(1),
             "ETS-lo-90": (forecast - reach).round(1),

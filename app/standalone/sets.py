@@ -1,19 +1,26 @@
 """What `Calibrator.predict` returns."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from driftline.engine.classes import Classes
-from driftline.engine.events import Flags, Floats, Ints
+from driftline.engine.events import Flags, Floats
 
 
 @dataclass(frozen=True, slots=True)
 class PredictionSet:
-    """Bounds are inclusive, may be infinite, and are None for an empty set. During warm-up the set is everything."""
+    """Bounds are inclusive, may be infinite, and are None for an empty set. During warm-up the set is everything.
 
-    id: int
+    >>> 3 in driftline.PredictionSet(id="order-7", lower=1.0, upper=4.0, alpha_t=None, warming_up=False)
+    True
+    """
+
+    id: Any  # as it was given, or else a whole number
     lower: float | None
     upper: float | None
     alpha_t: float | None
@@ -37,19 +44,28 @@ class ClassSet(PredictionSet):
 class PredictionSets:
     """The sets of many forecasts, with NaN where a PredictionSet has None. Each item is a PredictionSet."""
 
-    id: Ints
+    id: NDArray[Any]
     lower: Floats
     upper: Floats
     alpha_t: Floats
     warming_up: Flags
     classes: list[tuple[Any, ...]] | None = None
 
+    @classmethod
+    def of(cls, sets: Sequence[PredictionSet]) -> "PredictionSets":
+        fields = [(each.lower, each.upper, each.alpha_t, each.warming_up) for each in sets]
+        lower, upper, level, is_warming = np.array(fields, np.float64).reshape(-1, 4).T
+        classes = [each.classes for each in sets if isinstance(each, ClassSet)]
+        return cls(
+            np.fromiter((each.id for each in sets), object), lower, upper, level, is_warming > 0, classes or None
+        )
+
     def __len__(self) -> int:
         return len(self.id)
 
     def __getitem__(self, row: int) -> PredictionSet:
         lower, upper, level = (_or_none(each[row]) for each in (self.lower, self.upper, self.alpha_t))
-        fields = (int(self.id[row]), lower, upper, level, bool(self.warming_up[row]))
+        fields = (self.id.item(row), lower, upper, level, bool(self.warming_up[row]))
         return PredictionSet(*fields) if self.classes is None else ClassSet(*fields, self.classes[row])
 
     def __iter__(self) -> Iterator[PredictionSet]:

@@ -14,6 +14,7 @@ import polars as pl
 from driftline.engine.agents import State
 from driftline.engine.errors import InputError
 from driftline.engine.events import ForecastRows
+from driftline.engine.names import name_of
 from driftline.engine.ordering.sharing import CALENDAR_GROUPS
 from driftline.engine.ordering.validation import check_block
 from driftline.running.assembly import Assembly
@@ -31,8 +32,8 @@ class Stream:
 class Streams:
     def __init__(self, assembly: Assembly) -> None:
         self._numbering, self._calibrators = assembly.pipeline.numbering, assembly.pipeline.scenarios[0].calibrators
-        self._model_column = assembly.job.model_column
-        self._zone = ZoneInfo(zone) if (zone := assembly.job.clock.zone) else None
+        self._model_column = assembly.job.schema.model_column
+        self._zone = ZoneInfo(zone) if (zone := assembly.job.schema.clock.zone) else None
         self.groups = self._numbering.sharing.groups
         self.known: dict[Key, Stream] = {}
         self._steps: dict[tuple[int, int], list[int]] = {}
@@ -64,8 +65,7 @@ class Streams:
         self._steps = {(series, horizon): [count] for series, horizon, count in state["steps"].tolist()}
 
     def take_numbers(self, names: Sequence[str], numbering: State) -> None:
-        for name in names:
-            self._numbering.names.code(name)
+        self._numbering.names.restore(names)
         self._numbering.load(numbering)
 
     def wall_time(self, time: Any) -> float:
@@ -76,8 +76,8 @@ class Streams:
             horizons = np.array([operator.index(key[1]) for key in keys], np.int64)
         except (TypeError, OverflowError):
             raise InputError("predict(): the horizon must be a whole number.") from None
-        names, zeros = [_text(key[0]) or "" for key in keys], np.zeros(len(keys), np.int64)
-        carried = {name: [_text(key[2 + at]) for key in keys] for at, name in enumerate(self.groups)}
+        names, zeros = [name_of(key[0]) or "" for key in keys], np.zeros(len(keys), np.int64)
+        carried = {name: [name_of(key[2 + at]) for key in keys] for at, name in enumerate(self.groups)}
         if self._model_column:
             carried.setdefault(self._model_column, [name.rpartition("/")[2] for name in names])
         rows = ForecastRows(
@@ -105,12 +105,3 @@ def _moment(time: Any, zone: ZoneInfo | None) -> datetime:
     if isinstance(time, date) and time == time:
         return datetime(time.year, time.month, time.day)
     raise InputError(f"predict(): the time {time!r} must be a date or a datetime.")
-
-
-def _text(value: Any) -> str | None:
-    """As a table's cell is read."""
-    if value is None or value != value:
-        return None
-    if isinstance(value, bool | np.bool_):
-        return str(value).lower()
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()

@@ -1,5 +1,6 @@
 """The calibrators of one arrival scenario, and the calls into the compiled loop."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -58,6 +59,8 @@ class Calibrators:
         self._score = PythonScore(score, layout.event) if score else None
         self.memory = Memory(layout, self._score.address if self._score else 0)
         self._calls_python = bool(self._score or layout.python_lanes)
+        lanes = layout.python_lanes.items()
+        self._contexts = {str(at): lane.contexts for at, lane in lanes if layout.chosen[at].rule.sees_panels}
         self._by_series = any(kind.owner == "series" for kind in layout.kinds)
         self._batch = Batch()
         self._batch.progress = np.zeros(1, PROGRESS)
@@ -82,6 +85,10 @@ class Calibrators:
         usage = self.memory.state.usage[0]
         share = float(usage["negative_bounds"] / max(1, usage["sets"]))
         return share if usage["labels"] and not usage["negative_labels"] and share >= _MANY_NEGATIVE else 0.0
+
+    @property
+    def has_contexts(self) -> bool:
+        return bool(self._contexts)
 
     @property
     def is_stateful(self) -> bool:
@@ -112,6 +119,11 @@ class Calibrators:
         """Which of these forecasts it still holds."""
         return find_slots(self.memory.state.slots, self.memory.state.buckets, ids) != NONE
 
+    def awaited(self) -> Ints:
+        """The ids of all that it holds."""
+        ids = self.memory.state.slots["id"][: self.memory.count("slot")]
+        return ids[ids != NONE]
+
     def reach(self, pool: int, series: int, stream: int, panel: int) -> None:
         """Makes room for forecasts with numbers up to these."""
         for owner, number in (("pool", pool), ("series", series), ("stream", stream), ("panel", panel)):
@@ -124,17 +136,23 @@ class Calibrators:
             return self._finish(batch, None)
         with catching_lost_errors() as lost:
             self._finish(batch, lost)
+        for contexts in self._contexts.values():
+            if len(contexts) > 2 * self.memory.pending:
+                contexts.keep_only(functools.partial(Calibrators.awaits, self))
 
     def save(self) -> State:
         """Most of its arrays are views of the memory in use."""
         python = {str(number): lane.save() for number, lane in self.layout.python_lanes.items()}
-        return {"records": saved_memory(self.memory), "python": python}
+        contexts = {name: each.save() for name, each in self._contexts.items()}
+        return {"records": saved_memory(self.memory), "python": python, "contexts": contexts}
 
     def load(self, state: State) -> None:
         """It takes the arrays for its own, without a copy."""
         load_memory(self.memory, state["records"] if "records" in state else with_names(state, self.layout))
         for number, lane in self.layout.python_lanes.items():
             lane.load(state["python"][str(number)])
+        for name in self._contexts.keys() & state.get("contexts", {}).keys():
+            self._contexts[name].load(state["contexts"][name])
 
     def _take_forecasts(self, numbered: Numbered) -> None:
         batch, count = self._batch, len(numbered)
@@ -149,7 +167,7 @@ class Calibrators:
             stream, panel = _largest(batch.stream), _largest(batch.panel)
         self.reach(_largest(batch.pool), _largest(batch.series) if self._by_series else 0, stream, panel)
         for name in ("wall_time", "scale", "bands", "own_bands", "floor", "ceiling"):
-            if (values := getattr(numbered, name, None)) is not None:
+            if (values := getattr(numbered, name)) is not None:
                 setattr(batch, name, values.reshape(count, -1) if values.ndim > 1 else values)
             elif len(earlier := getattr(batch, name)):
                 setattr(batch, name, earlier[:0])

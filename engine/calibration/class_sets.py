@@ -83,6 +83,9 @@ class ClassCalibrators(Calibrators):
     def awaits(self, ids: Ints) -> Flags:
         return super().awaits(ids * self._classes if self._per_class else ids)
 
+    def awaited(self) -> Ints:
+        return super().awaited() // (self._classes if self._per_class else 1)
+
     def save(self) -> State:
         return super().save() | {"kept": self._kept.save(), "done": self._done, "tallies": self._tallies}
 

@@ -119,7 +119,7 @@ def _on_forecast(state: LoopState, batch: Batch, row: int) -> int:
     plan, usage, issued = state.plan[0], state.usage[0], 0
     for column in range(lowers.shape[1]):
         if not math.isnan(lowers[row, column]):
-            lower, upper = _shaped(plan, lowers[row, column], uppers[row, column], floor, ceiling)
+            lower, upper = shaped(plan, lowers[row, column], uppers[row, column], floor, ceiling)
             lowers[row, column], uppers[row, column], issued = lower, upper, 1
             usage.sets += 1
             usage.negative_bounds += -math.inf < lower < 0
@@ -200,7 +200,7 @@ def _issue(state: LoopState, batch: Batch, row: int, slot: int, number: int) -> 
 
 
 @kernel(inline="always")
-def _shaped(plan: Table, lower: float, upper: float, floor: float, ceiling: float) -> tuple[float, float]:
+def shaped(plan: Table, lower: float, upper: float, floor: float, ceiling: float) -> tuple[float, float]:
     """A set in the run's shape. One that holds nothing within the limits becomes the nearest label that does."""
     lower, upper = -math.inf if plan.opens_lower else lower, math.inf if plan.opens_upper else upper
     is_empty = lower > upper or lower == math.inf or upper == -math.inf

@@ -68,7 +68,7 @@ def release_slot(state: Any, slot: int) -> None:
 def find_slots(slots: Table, buckets: Table, ids: Ints) -> Ints:
     """`find_slot` for many, from Python."""
     found = buckets[ids & (len(buckets) - 1)]
-    while (is_other := (found != NONE) & (slots["id"][found] != ids)).any():
+    while len(slots) and (is_other := (found != NONE) & (slots["id"][found] != ids)).any():
         found[is_other] = slots["next"][found[is_other]]
     return found
 

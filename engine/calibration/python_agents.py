@@ -14,6 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from driftline.engine.agents import Score, State, Stateful
+from driftline.engine.calibration.context import Contexts
 from driftline.engine.calibration.pending import Table
 from driftline.engine.calibration.rule import EVENT, ISSUE, LEARN, REVISE, SCORE, Fields, Rule, Setup
 from driftline.engine.calibration.window import SCORES, rank
@@ -67,7 +68,7 @@ class ScoreWindow:
 class Calibrator(Protocol):
     """A user's calibrator. It is built with `alpha=` once per stream, alpha and tail.
 
-    An attribute `level`, if it has one, is logged as alpha_t.
+    An attribute `level`, if it has one, is logged as alpha_t. A method with a parameter `context` gets a `Context`.
     """
 
     def issue(self, scores: ScoreWindow) -> float:
@@ -82,6 +83,15 @@ class PythonRule(Rule):
     name = "python"
 
     build: Callable[..., Calibrator]
+    takes_context: tuple[str, ...] = ()  # which of `issue` and `learn` do
+    own_warmup: int | None = None
+
+    @property
+    def sees_panels(self) -> bool:
+        return bool(self.takes_context)
+
+    def warmup(self, alpha: float, setup: Setup) -> int:
+        return self.own_warmup if self.own_warmup is not None and setup.warmup is None else setup.warmup_for(alpha)
 
     def state(self, alpha: float, setup: Setup) -> Fields:
         return {"level": math.nan}
@@ -129,7 +139,8 @@ class PythonLane(Callback):
         super().__init__(self._step, event)
         self._build, self._alpha = rule.build, alpha
         self._instances: dict[int, Any] = {}
-        self._window = ScoreWindow()
+        self._window, self.contexts = ScoreWindow(), Contexts(event)
+        self._issue_sees, self._learn_sees = (method in rule.takes_context for method in ("issue", "learn"))
         self.is_stateful = isinstance(rule.build(alpha=alpha), Stateful)
 
     def _step(self, state_at: int, ticket_at: int, scores_at: int, event_at: int) -> None:
@@ -138,7 +149,10 @@ class PythonLane(Callback):
             if action == ISSUE:
                 instance, window = self._instances[owner], self._window
                 window._scores = _scores_at(scores_at)
-                threshold = instance.issue(window)
+                if self._issue_sees:
+                    threshold = instance.issue(window, context=self.contexts.current())
+                else:
+                    threshold = instance.issue(window)
                 window._scores = None
                 level = getattr(instance, "level", None)
                 try:
@@ -148,8 +162,10 @@ class PythonLane(Callback):
                 except (TypeError, ValueError):
                     raise RunError(_not_numbers(instance, threshold, level)) from None
             if action == LEARN:
-                event = self._floats
-                self._instances[owner].learn(event[_SCORE], event[_THRESHOLD], event[_MISSED] > 0.0)
+                event, learn = self._floats, self._instances[owner].learn
+                if self._learn_sees:
+                    learn = functools.partial(learn, context=self.contexts.current())
+                learn(event[_SCORE], event[_THRESHOLD], event[_MISSED] > 0.0)
             elif action != REVISE:
                 self._instances[owner] = self._build(alpha=self._alpha)
             self._floats[_ANSWER] = 0.0

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -131,7 +132,18 @@ def _python_rule(build: Callable[..., Any], parameters: dict[str, Any], name: st
     for method in ("issue", "learn"):
         if not callable(getattr(trial, method, None)):
             raise InputError(f"'{name}' is not a calibrator: it has no {method}() method.")
-    return PythonRule(functools.partial(build, **parameters) if parameters else build)
+    seeing = tuple(each for each in ("issue", "learn") if _takes_context(getattr(trial, each)))
+    warmup = getattr(trial, "warmup", None) if seeing else None
+    if not (warmup is None or (isinstance(warmup, int) and warmup >= 0)):
+        raise InputError(f"'{name}' has warmup = {warmup!r}. Make it a count of labels, or rename it.")
+    return PythonRule(functools.partial(build, **parameters) if parameters else build, seeing, warmup)
+
+
+def _takes_context(method: Callable[..., Any]) -> bool:
+    try:
+        return "context" in inspect.signature(method).parameters
+    except ValueError:  # a method of an extension module
+        return False
 
 
 def _refusal(chosen: ChosenRule, setup: Setup) -> str | None:

@@ -48,7 +48,7 @@ def served(calibrator, frame, in_arrays, groups=(), restart_at=40):
         else:
             for each, label in due:
                 calibrator.update(each, label)
-    return [(each.id, each.lower, each.upper) for each in sets if not each.warming_up]
+    return [(number, each.lower, each.upper) for number, each in enumerate(sets) if not each.warming_up]
 
 
 @pytest.mark.parametrize("in_arrays", [False, True])
@@ -122,7 +122,6 @@ def test_past_its_limit_it_gives_up_on_the_oldest_sets():
         (lambda each: each.update([0, 1], [1.0]), "2 sets, but 1 labels"),
         (lambda each: each.update([0, 0], [1.0, 1.0]), "set 0 is not awaiting"),
         (lambda each: each.update([0, 7], [1.0, 1.0]), "set 7 is not awaiting"),
-        (lambda each: each.update([0, 1], [1.0, -1.0]), "below --floor 0"),
     ],
 )
 def test_a_bad_call_is_named_and_changes_nothing(call, problem):
@@ -156,13 +155,13 @@ def test_it_carries_on_from_an_open_run_to_the_sets_of_one_replay(spec, cli, tmp
     for step, rows in enumerate(future.partition_by("time")):
         keys = {"series": rows["series"], "time": rows["time"], "groups": {"shift": rows["shift"]}}
         calibrator.update(issued := calibrator.predict(rows["forecast"], **keys), rows["y"])
-        sets += [(each.id, each.lower, each.upper) for each in issued]
+        sets += [(each.lower, each.upper) for each in issued]
         if step == 10:
             calibrator = pickle.loads(pickle.dumps(calibrator))
 
     replay = driftline.run(frame, calibrators=spec, alphas=[0.1, 0.3], groups="shift").sets()
     replay = replay.filter(pl.col("time") >= future["time"][0], alpha=0.3).sort("time", "series")
-    assert sets == replay.select("lower", "upper").with_row_index(offset=100).rows()
+    assert sets == replay.select("lower", "upper").rows()
     assert stored == {path: path.read_bytes() for path in (tmp_path / "run").rglob("*") if path.is_file()}
     with pytest.raises(InputError, match=r"pass alpha= as one of the run's: 0\.1, 0\.3"):
         Calibrator.from_run("run", spec)
@@ -171,7 +170,7 @@ def test_it_carries_on_from_an_open_run_to_the_sets_of_one_replay(spec, cli, tmp
 def test_labels_that_a_run_still_holds_back_are_learnt(cli, tmp_path):
     (tmp_path / "past.jsonl").write_text("".join(f'{{"forecast": 0, "y": {y}}}\n' for y in range(1, 16)))
     cli("live", "past.jsonl", "--out", "run", "-c", "fixed", "--arrival", "delay=100")
-    assert Calibrator.from_run("run").predict(0.0) == driftline.PredictionSet(15, -15.0, 15.0, 0.1, False)
+    assert Calibrator.from_run("run").predict(0.0, id=15) == driftline.PredictionSet(15, -15.0, 15.0, 0.1, False)
 
 
 def test_a_finished_run_names_the_way_to_an_open_one():
