@@ -61,6 +61,7 @@ class DistributionCalibrators(Calibrators):
         self._wanted, self._model_levels, self._rules = wanted, model_levels, len(chosen_rules)
         self._learns = np.array([not getattr(chosen.rule, "shows_own_band", False) for chosen in chosen_rules])
         self._shown = np.searchsorted(wanted.tracked, wanted.levels)
+        self._sets = self.columns
         self.columns += self._rules * wanted.width
 
     def consume(self, numbered: Numbered, matched: Matched, order: Ints) -> Answers:
@@ -69,7 +70,7 @@ class DistributionCalibrators(Calibrators):
         grid = _in_order(bounds.reshape(len(numbered), self._rules, len(wanted.tracked))[..., ::-1])
         # The log keeps them with the set of the largest alpha, which is the first to end its warm-up.
         alphas = len(self.setup.alphas)
-        grid[np.isnan(sets.upper[:, alphas - 1 :: alphas])] = np.nan
+        grid[np.isnan(sets.upper[:, alphas - 1 : self._sets : alphas])] = np.nan
         if wanted.costs:
             self._set_cheapest(sets, grid, numbered)
         own = [self._trimmed(grid[..., self._shown], numbered)]
@@ -77,12 +78,8 @@ class DistributionCalibrators(Calibrators):
         if wanted.chance_above is not None:
             own.append(self._chances(grid, numbered)[..., None])
         upper = np.concatenate(own, axis=2).reshape(len(numbered), self._rules * wanted.width)
-        return replace(
-            sets,
-            lower=np.hstack([sets.lower, np.where(np.isnan(upper), np.nan, -np.inf)]),
-            upper=np.hstack([sets.upper, upper]),
-            level=np.hstack([sets.level, np.full(upper.shape, np.nan)]),
-        )
+        sets.lower[:, self._sets :], sets.upper[:, self._sets :] = np.where(np.isnan(upper), np.nan, -np.inf), upper
+        return sets
 
     def save(self) -> State:
         return super().save() | {"grid": self._grid.save()}
@@ -112,8 +109,8 @@ class DistributionCalibrators(Calibrators):
         cheapest = _read(grid, self._wanted.tracked, lambda *known: at_levels(*known[:2], level[known[2], None])[:, 0])
         is_upper = self.setup.side == "upper"
         bounds = self._trimmed(cheapest[..., None], numbered, np.floor if is_upper else np.ceil)[..., 0]
-        np.copyto(sets.upper if is_upper else sets.lower, bounds, where=~np.isnan(bounds))
-        sets.level[:] = (1 - level if is_upper else level)[:, None]
+        np.copyto((sets.upper if is_upper else sets.lower)[:, : self._sets], bounds, where=~np.isnan(bounds))
+        sets.level[:, : self._sets] = (1 - level if is_upper else level)[:, None]
 
     def _chances(self, grid: Floats, numbered: Numbered) -> Floats:
         assert self._wanted.chance_above is not None
