@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from driftline.daily.calibrating import calibrate as calibrate
     from driftline.daily.undoing import undo as undo
     from driftline.engine.agents import Prediction as Prediction
+    from driftline.engine.calibration.context import Context as Context
     from driftline.engine.calibration.python_agents import ScoreWindow as ScoreWindow
     from driftline.engine.errors import InputError as InputError
     from driftline.engine.events import Forecast as Forecast
@@ -44,6 +45,7 @@ _HOMES = {
     "Label": "engine.events",
     "Prediction": "engine.agents",
     "ScoreWindow": "engine.calibration.python_agents",
+    "Context": "engine.calibration.context",
     "InputError": "engine.errors",
     "RollingRegressor": "strategies.forecasters.regressor",
     "RollingClassifier": "strategies.forecasters.classifier",

@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from driftline.engine.errors import InputError
+from driftline.engine.forks import refuse_fork
 from driftline.engine.log.reading import Log
 from driftline.engine.log.receipts import receipts_frame
 from driftline.reports.report import Report
@@ -83,6 +84,7 @@ def run(data: Any = None, *, resume: bool = False, **settings: Any) -> Run:
     Without `out`, the log goes to a temporary folder that lasts until Python exits. With `resume`, an unfinished run
     in `out` is carried on. It also works where an event loop is already running, as in a notebook.
     """
+    refuse_fork()
     return to_completion(arun(data, resume=resume, **settings))
 
 
@@ -97,6 +99,7 @@ async def arun(data: Any = None, *, resume: bool = False, **settings: Any) -> Ru
     from driftline.running.execution import execute
     from driftline.settings.experiment import Experiment, absolute
 
+    refuse_fork()
     experiment = Experiment.of(_with_data(data, settings))
     if resume and experiment.out is None:
         raise InputError("resume=True needs out=, the folder of the run to carry on.")

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from driftline.engine.errors import InputError
+from driftline.engine.forks import refuse_fork
 from driftline.jobs.own_feeds import is_own_feed
 from driftline.running.hosting import temporary_folder
 from driftline.settings.declared import JobSettings
@@ -52,6 +53,7 @@ def sweep(
     Those that are finished in `out` are skipped, unless `overwrite` is set. A cell that fails is logged as a warning
     and left out of the report: check the result's `finished` and `cells()`.
     """
+    refuse_fork()
     axes = axes_of({} if grid is None else grid)
     crossed = read_grid(data, settings, axes) if is_experiment_file(data) else Grid.of({"data": data, **settings}, axes)
     folder = absolute(crossed.base.out) if crossed.base.out else temporary_folder()
