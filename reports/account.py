@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from driftline.engine.log.reading import Log
+from driftline.engine.totals.spec import PARTS, TOTAL
 from driftline.reports.scenario import ScenarioSets
 from driftline.reports.wording import count, listed
 
@@ -80,18 +81,30 @@ def counts(scenario: ScenarioSets) -> dict[str, int]:
 
 
 def accounts(scenarios: Sequence[ScenarioSets]) -> list[str]:
-    """A sentence for each scenario, or one for all where they agree."""
-    named: dict[str, list[str]] = {}
+    """For the input's rows, and then for each kind of total: a sentence for each scenario, or one where they agree."""
+    named: dict[str, dict[str, list[str]]] = {}
     for scenario in scenarios:
-        named.setdefault(_account(Counter(counts(scenario))), []).append(scenario.name)
-    return list(named) if len(named) == 1 else [f"{listed(names, 3)}: {text}" for text, names in named.items()]
+        counted, name = counts(scenario), ", ".join(value for key, value in scenario.key.items() if key != TOTAL)
+        for kind in dict.fromkeys([PARTS, scenario.key.get(TOTAL, PARTS)]):
+            named.setdefault(kind, {}).setdefault(_account(counted, kind), []).append(name)
+    return [
+        text if len(own) == 1 else f"{listed(list(dict.fromkeys(names)), 3)}: {text}"
+        for own in named.values()
+        for text, names in own.items()
+    ]
 
 
-def _account(counted: Counter[str]) -> str:
+def _account(every: dict[str, int], kind: str) -> str:
     def parts(phrases: dict[str, str], always: str) -> str:
         return ", ".join(f"{counted[key]:,} {words}" for key, words in phrases.items() if counted[key] or key == always)
 
-    text = f"{count(counted['rows_read'], 'row')} read: {parts(_FORECASTS, 'issued')}"
+    if kind == PARTS:
+        counted = Counter(every)
+        text = f"{count(counted['rows_read'], 'row')} read: {parts(_FORECASTS, 'issued')}"
+    else:
+        counted = Counter({key.removeprefix(f"{kind}: "): n for key, n in every.items() if key.startswith(f"{kind}: ")})
+        fates = parts(_FORECASTS | {"no_forecast": "lacked a part"}, "issued")
+        text = f"{count(counted['rows_read'], 'total')} of {kind}: {fates}"
     text += f" ({parts(_LABELS, 'labelled')})." if counted["issued"] else "."
     extras = [
         f"{count(counted[key], noun)}{words}"

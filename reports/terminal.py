@@ -69,7 +69,9 @@ def print_report(report: Report, console: Console, by: By = None, series: Names 
     for section in (each for each in SECTIONS if each.in_terminal):
         for case, _, subject in section.among(cases):
             for table in section.tables(subject):
-                _print_text_table(console, table, "" if section.scope == "report" else judged[case].heading)
+                _print_text_table(
+                    console, table, "" if section.scope == "report" or len(judged) == 1 else judged[case].heading
+                )
     _print_account(analysis, console)
     for verdict in judged[:MAX_VERDICTS]:
         lines = [*(_text(alarm, "bold red") for alarm in verdict.alarms), _text(verdict.answer, "bold")]

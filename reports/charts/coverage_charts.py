@@ -231,6 +231,3 @@ def _rings(table: pl.DataFrame) -> list[Spec]:
     return (
         [{"transform": [{"filter": "datum.short"}], "mark": ring}] if "short" in table and table["short"].any() else []
     )
-
-
-_lines = calibrator_lines

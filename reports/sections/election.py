@@ -12,7 +12,7 @@ from driftline.reports.wording import percent
 
 NO_GUARANTEE = (
     "These intervals are a model's (raw), and carry no guarantee: a night has one outcome for each total, so nothing "
-    "is learnt from misses. On six real nights, 90% intervals held 92% of states' totals, and 89% when the smallest "
+    "is learnt from misses. On six real nights, 90% intervals held 92% of states' totals, and 87% when the smallest "
     "counties reported first."
 )
 MOST_TOTALS = 60
@@ -94,7 +94,7 @@ def _closing_in(subject: Subject, style: Style) -> Chart | None:
         axis = {
             "labelAngle": -60,
             "labelOverlap": False,
-            "labelLimit": 110,
+            "labelLimit": 140,
             "ticks": False,
             "grid": True,
             "tickBand": "extent",

@@ -64,9 +64,8 @@ def _by_year(subject: Subject) -> list[TextTable]:
 
 def _records(subject: Subject, table: pl.DataFrame, title: str, key: str) -> list[TextTable]:
     """A validator's row for each, with the red and the amber first."""
-    worst = table.sort(
-        pl.col("zone").cast(pl.Enum(risk.ZONES)), "window_breaches", descending=True, maintain_order=True
-    )
+    order = [pl.col("zone").cast(pl.Enum(risk.ZONES)), pl.col("year" if key == "year" else "window_breaches")]
+    worst = table.sort(order, descending=True, maintain_order=True)
     keys, rows = _keys(subject, table, *(["year"] if key == "year" else [])), []
     for row in worst.head(MOST_ROWS).to_dicts():
         recent = [f"{row['window_breaches']} in {row['window']}"] if key == "series" else []
@@ -74,7 +73,8 @@ def _records(subject: Subject, table: pl.DataFrame, title: str, key: str) -> lis
         rows.append([*(str(row[name]) for name in keys), *counts, *recent, Cell(row["zone"], row["zone"])])
     head = [*keys, "breaches", "Kupiec", "Christoffersen", *(["recent"] if key == "series" else []), "light"]
     part = f" These are {MOST_ROWS} of {table.height:,} rows." if table.height > MOST_ROWS else ""
-    return [TextTable(title, head, rows, f"The worst first.{part} {_P_VALUES}")]
+    first = "Red first, and then amber. " if len(rows) > 1 else ""
+    return [TextTable(title, head, rows, f"{first}{_P_VALUES}{part}")]
 
 
 def _red_spells(subject: Subject) -> list[TextTable]:
