@@ -1,6 +1,6 @@
 """A replay of users' own feeds, given as iterators or as `module:Class`."""
 
-from collections.abc import AsyncIterable, Iterator, Sequence
+from collections.abc import AsyncIterable, Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import replace
 from typing import Any
@@ -17,6 +17,7 @@ from driftline.feeds.records.dialect import Dialect
 from driftline.feeds.records.event_feed import EventFeed, EventStream
 from driftline.feeds.records.first import dialect_of, in_zone
 from driftline.feeds.records.parser import Asked
+from driftline.feeds.records.tabulating import tabulated
 from driftline.feeds.tables import is_table
 from driftline.jobs.forecasting import forecaster_for
 from driftline.jobs.inputs import block_size_for
@@ -60,7 +61,7 @@ async def own_feeds_job(experiment: Experiment, cleanup: AsyncExitStack) -> Job:
         )
     feeds = []
     for number, source in enumerate(sources, 1):
-        events, name = opened_feed(source), source if isinstance(source, str) else f"feed {number}"
+        events, name = _opened(source), source if isinstance(source, str) else f"feed {number}"
         feed = (EventStream if isinstance(events, AsyncIterable) else EventFeed)(
             events, name, block_size_for(experiment)
         )
@@ -88,7 +89,21 @@ async def own_feeds_job(experiment: Experiment, cleanup: AsyncExitStack) -> Job:
     )
 
 
-def opened_feed(source: Any) -> Any:
+async def with_feeds_as_tables(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """For a call that answers with rows. Its "data" and "labels" are lists of sources; feeds are read to their end."""
+    feeds = []
+    for source in filter(is_own_feed, [*settings["labels"], *settings["data"]]):
+        events = _opened(source)
+        feeds.append([each async for each in events] if isinstance(events, AsyncIterable) else events)
+    forecasts, labels, named = tabulated(feeds)
+    sources = {
+        name: [*(each for each in settings[name] if not is_own_feed(each)), *([] if table is None else [table])]
+        for name, table in (("data", forecasts), ("labels", labels))
+    }
+    return {**named, **settings, **sources}
+
+
+def _opened(source: Any) -> Any:
     if not isinstance(source, str):
         return source
     spec = parse_spec(source)

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from json.encoder import encode_basestring_ascii
 from typing import Any
 
+import numpy as np
+
 from driftline.engine.calibration.calibrators import Answers, is_empty
 from driftline.engine.pipeline import Outcome
 from driftline.engine.schema import ID, Schema
 from driftline.feeds.records.parser import Record
 from driftline.live.memory import ISSUED, NO_FORECAST, STATUSES, WARM_UP, Sets
 from driftline.running.assembly import Assembly
+from driftline.running.shapes import distribution_for
 
 _ENDINGS = [f', "status": "{status}", "sets": [' for status in STATUSES]
 _encode = json.JSONEncoder(allow_nan=False).encode
@@ -19,32 +22,71 @@ _encode = json.JSONEncoder(allow_nan=False).encode
 
 class Wording:
     def __init__(self, schema: Schema, assembly: Assembly) -> None:
-        self._schema, experiment = schema, assembly.experiment
+        self._schema, experiment, scenarios = schema, assembly.experiment, assembly.pipeline.scenarios
         self._class_names = schema.classes.names if schema.classes else []
         self._heads = [
             json.dumps({"calibrator": chosen.spec, "alpha": alpha} | arrival)[:-1]
-            for scenario in assembly.pipeline.scenarios
+            for scenario in scenarios
             for arrival in [{"arrival": scenario.name} if experiment.arrivals else {}]
             for chosen in assembly.chosen_rules
             for alpha in experiment.alphas
         ]
+        self._shape = len(scenarios), len(assembly.chosen_rules), len(experiment.alphas)
+        self._distribution = distribution_for(experiment)
+        self._no_more = [""] * len(self._heads)
 
     def issued(self, records: Sequence[Record], times: Sequence[int], outcomes: Sequence[Outcome]) -> list[str]:
         """For forecasts that have just been taken, none of them hindsight."""
-        if self._schema.classes or len(outcomes) > 1:
-            return self.answers(records, times, Sets.of([outcomes], len(self._schema.classes or ())))
+        if self._class_names or len(outcomes) > 1:
+            return self.answers(records, times, Sets.of([outcomes], len(self._class_names)))
         answers, values = [], outcomes[0].numbered.value.tolist()
-        for record, time, value, each in zip(records, times, values, self._intervals(outcomes[0].answers), strict=True):
+        for record, time, value, each in zip(records, times, values, self.intervals(outcomes[0].answers), strict=True):
             status = ISSUED if each else NO_FORECAST if math.isnan(value) else WARM_UP
             answers.append(f"{self._identity(record, time)}{_ENDINGS[status]}{each}]}}")
         return answers
 
     def answers(self, records: Sequence[Record], times: Sequence[int], sets: Sets) -> list[str]:
-        worded = self._class_sets(sets) if self._schema.classes else self._intervals(sets)
+        worded = self._class_sets(sets) if self._class_names else self.intervals(sets)
         return [
             f"{self._identity(record, time)}{_ENDINGS[status]}{each}]}}"
             for record, time, status, each in zip(records, times, sets.status.tolist(), worded, strict=True)
         ]
+
+    def intervals(self, sets: Sets | Answers) -> list[str]:
+        """The inside of each row's list of sets."""
+        columns, more = (sets.lower, sets.upper, sets.level), [self._no_more] * len(sets.lower)
+        if sets.lower.shape[1] > len(self._heads):
+            scenarios, rules, alphas = self._shape
+            own = np.arange(sets.lower.shape[1]).reshape(scenarios, -1)[:, : rules * alphas].ravel()
+            columns, more = (sets.lower[:, own], sets.upper[:, own], sets.level[:, own]), self._distributions(sets)
+        worded, inf = [], math.inf
+        for row in zip(columns[0].tolist(), columns[1].tolist(), columns[2].tolist(), more, strict=True):
+            each = []
+            for head, lower, upper, level, rest in zip(self._heads, *row, strict=True):
+                if -inf < lower <= upper < inf:
+                    bounds = f'"lower": {lower!r}, "upper": {upper!r}, "empty": false'
+                elif math.isnan(lower):
+                    continue
+                elif is_empty(lower, upper):
+                    bounds = '"lower": null, "upper": null, "empty": true'
+                else:
+                    bounds = f'"lower": {_finite(lower)}, "upper": {_finite(upper)}, "empty": false'
+                each.append(f'{head}, {bounds}, "alpha_t": {repr(level) if -inf < level < inf else "null"}{rest}}}')
+            worded.append(", ".join(each))
+        return worded
+
+    def _distributions(self, sets: Sets | Answers) -> list[list[str]]:
+        """By row and set: the quantiles and the chance, which go with each calibrator's set of the largest alpha."""
+        assert self._distribution
+        (scenarios, rules, alphas), levels = self._shape, self._distribution.levels
+        quantiles, chances = self._distribution.answers(sets.upper.reshape(len(sets.upper) * scenarios, -1), rules)
+        texts = np.full((len(sets.upper) * scenarios * rules, alphas), "", object)
+        for place, values in enumerate(quantiles.reshape(len(texts), -1).tolist() if levels else ()):
+            pairs = (f'"{level}": {_finite(value)}' for level, value in zip(levels, values, strict=True))
+            texts[place, -1] = f', "quantiles": {{{", ".join(pairs)}}}'
+        for place, chance in enumerate(() if chances is None else chances.ravel().tolist()):
+            texts[place, -1] += f', "chance": {_finite(chance)}'
+        return texts.reshape(len(sets.upper), -1).tolist()
 
     def _identity(self, record: Record, time: int) -> str:
         series, get = record.series[0], record.fields.get
@@ -59,23 +101,6 @@ class Wording:
         if record.own_keys and (own := _own(record.own_keys)):
             text += f", {own}"
         return text
-
-    def _intervals(self, sets: Sets | Answers) -> list[str]:
-        worded, inf = [], math.inf
-        for row in zip(sets.lower.tolist(), sets.upper.tolist(), sets.level.tolist(), strict=True):
-            each = []
-            for head, lower, upper, level in zip(self._heads, *row, strict=True):
-                if -inf < lower <= upper < inf:
-                    bounds = f'"lower": {lower!r}, "upper": {upper!r}, "empty": false'
-                elif math.isnan(lower):
-                    continue
-                elif is_empty(lower, upper):
-                    bounds = '"lower": null, "upper": null, "empty": true'
-                else:
-                    bounds = f'"lower": {_finite(lower)}, "upper": {_finite(upper)}, "empty": false'
-                each.append(f'{head}, {bounds}, "alpha_t": {repr(level) if -inf < level < inf else "null"}}}')
-            worded.append(", ".join(each))
-        return worded
 
     def _class_sets(self, sets: Sets) -> list[str]:
         rows = zip(sets.upper.tolist(), sets.classes(self._class_names), sets.level.tolist(), strict=True)

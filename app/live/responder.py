@@ -1,7 +1,8 @@
 """Takes the lines that are waiting through the pipeline together, with the result of taking them one by one."""
 
+import bisect
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,16 +16,25 @@ from driftline.jobs.own_feeds import asked_by
 from driftline.live.answers import Wording
 from driftline.live.memory import HINDSIGHT
 from driftline.live.state import Done, RunState
+from driftline.live.total_lines import total_lines
 
 _MOST_NUMBERS = 1 << 22
 
 
-class Taken(NamedTuple):
-    """Both dictionaries are by the record's place."""
+@dataclass(slots=True)
+class Taken:
+    """The dictionaries are by the record's place. `totals` are the lines of the totals that it completed."""
 
-    answers: dict[int, str]
-    problems: dict[int, str]
-    done: Done
+    answers: dict[int, str] = field(default_factory=dict)
+    totals: dict[int, list[str]] = field(default_factory=dict)
+    problems: dict[int, str] = field(default_factory=dict)
+    done: Done = field(default_factory=list)
+
+    @property
+    def lines(self) -> list[str]:
+        if not self.totals:
+            return [self.answers[place] for place in sorted(self.answers)]
+        return [line for place in sorted(self.answers) for line in (self.answers[place], *self.totals.get(place, ()))]
 
 
 class Responder:
@@ -34,7 +44,7 @@ class Responder:
     """
 
     def __init__(self, state: RunState) -> None:
-        self._state, self._dialect, self._asked = state, state.form, asked_by(state.assembly.experiment)
+        self._state, self._dialect, self._asked = state, state.dialect, asked_by(state.assembly.experiment)
         self._schema, self._numbering = self._dialect.schema, state.pipeline.numbering
         self._parser = Parser(self._dialect, self._asked, state.names.as_stored)
         self.parse = self._parser.line
@@ -50,7 +60,7 @@ class Responder:
             self._series_times[name] = max(time, self.series_time(name))
         columns = len(self._schema.classes or ()) * len(state.assembly.chosen_rules)
         self._most_forecasts = max(1, _MOST_NUMBERS // max(1, columns))
-        self._now, self._taken, self._is_lone = state.now, Taken({}, {}, []), False
+        self._now, self._taken, self._is_lone = state.now, Taken(), False
         self._begin_block()
 
     def series_time(self, series: str) -> int:
@@ -64,7 +74,7 @@ class Responder:
 
     def take(self, records: Sequence[Record]) -> Taken:
         """Call `catch_up` after each call. It does what a lone forecast's answer need not wait for."""
-        self._taken, self._is_lone = Taken({}, {}, []), len(records) == 1
+        self._taken, self._is_lone = Taken(), len(records) == 1
         self._room = min(self._state.forecasts_to_next_check, self._most_forecasts)
         if self._schema.has_ids:
             self._recall_cases([each.id for each in records if each.is_forecast and each.id])
@@ -76,7 +86,7 @@ class Responder:
         return self._taken
 
     def catch_up(self) -> Done:
-        self._taken = Taken({}, {}, [])
+        self._taken = Taken()
         self._flush()
         self._state.catch_up()
         return self._taken.done
@@ -198,12 +208,12 @@ class Responder:
             return
         forecasts = _forecasts_in(block) if self._places else None
         # A line cannot be refused for the labels that came before it.
-        self._numbering.limits.refuses_many = False
+        self._numbering.limits.refuses_many, state.pipeline.takes_lines = False, True
         try:
             done = state.take(forecasts, block.labels(), np.array(untils) if len(untils) > 1 else untils[0])
         except InputError as error:
             raise RunError(str(error)) from error
-        self._numbering.limits.refuses_many = True
+        self._numbering.limits.refuses_many, state.pipeline.takes_lines = True, False
         self._taken.done.extend(done)
         if forecasts is not None:
             times = forecasts.known_at.tolist()
@@ -212,6 +222,10 @@ class Responder:
             else:
                 answers = self._wording.answers(block.records, times, state.memory.find(forecasts)[2])
             self._taken.answers.update(zip(self._places, answers, strict=True))
+        if self._places and done[0][0].kinds:
+            turns = [row[3] for row in block.keys]
+            for turn, line in total_lines(done[0], self._schema.clock, self._wording.intervals):
+                self._taken.totals.setdefault(self._places[bisect.bisect_right(turns, turn) - 1], []).append(line)
         self._begin_block()
 
 

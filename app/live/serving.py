@@ -16,7 +16,6 @@ from driftline.feeds.live.lines import LONGEST_LINE, Lines
 from driftline.feeds.records.first import dialect_of_line
 from driftline.feeds.records.parser import Parser, Record
 from driftline.jobs.own_feeds import asked_by
-from driftline.live.form import Form
 from driftline.live.leaps import Doubt
 from driftline.live.open_run import OpenRun, opened
 from driftline.live.responder import Responder
@@ -91,7 +90,7 @@ class _Server:
             for index, text in enumerate(lines.texts):
                 count += bool(text.strip())
                 try:
-                    if text.strip() and (dialect := _dialect_of(text, experiment)):
+                    if text.strip() and (dialect := dialect_of_line(text, asked_by(experiment))):
                         first = Parser(dialect, asked_by(experiment)).line(text)
                         self._run.start(dialect)
                         if dialect.calendar and first.fields.get("horizon") is None:
@@ -177,7 +176,7 @@ class _Server:
         elif is_borne_out:
             run.keep_leap()
         else:
-            texts, show = run.doubted_lines(), run.form.schema.clock.show
+            texts, show = run.doubted_lines(), run.dialect.schema.clock.show
             problem = (
                 f"The forecast of series '{doubt.series}' at {show(doubt.time)} is undone: its time is far ahead, "
                 f"and {waiting.lines.where(waiting.done)} goes on from {show(time)}. If it was right, send it again."
@@ -206,7 +205,7 @@ class _Server:
                     await self._outlets.watcher.block(Events(), outcomes)
         finally:
             if taken.answers:
-                self._outlets.answer([taken.answers[place] for place in sorted(taken.answers)])
+                self._outlets.answer(taken.lines)
         run.catch_up()
         if run.state.abandoned and not had_abandoned:
             self._outlets.warn("More forecasts await labels than --most-pending. The oldest now count as missing.")
@@ -217,11 +216,6 @@ class _Server:
                 self._outlets.warn(f"Kept aside in {REJECTED}: {problem}")
                 kept = text[:LONGEST_LINE].decode(errors="backslashreplace").rstrip("\r")
                 file.write(json.dumps({"error": problem, "text": kept}) + "\n")
-
-
-def _dialect_of(text: bytes, experiment: Experiment) -> Form | None:
-    dialect = dialect_of_line(text, asked_by(experiment))
-    return dialect and Form(**vars(dialect))
 
 
 def _is_borne_out(series: str, time: int, parsed: list[Record | str | None], start: int, stop: int) -> bool:
@@ -244,7 +238,7 @@ def _rehearse(experiment: Experiment) -> None:
         named = dict.fromkeys([*experiment.groups, *experiment.row_columns], 1)
         lines = [{"time": f"2000-01-0{day}", "y": 0, "id": day, **named, **forecast} for day in range(1, 5)]
         texts = [json.dumps(line).encode() for line in lines]
-        dialect = _dialect_of(texts[0], experiment)
+        dialect = dialect_of_line(texts[0], asked_by(experiment))
         assert dialect
         try:
             responder = Responder(RunState(experiment, dialect, experiment.most_pending))

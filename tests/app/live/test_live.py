@@ -141,6 +141,7 @@ def test_a_run_that_commits_after_every_line_keeps_few_files_and_the_same_log(tm
     lines = [forecast(time, y=time % 7) for time in range(60)]
     send(tmp_path / "once", lines, **AT_ONCE)
     monkeypatch.setattr(open_run, "COMMIT_SECONDS", 0)
+    monkeypatch.setattr("driftline.engine.session.session._MOST_TIME_IN_COMMITS", float("inf"))
     send(tmp_path / "often", lines, together=1, **AT_ONCE)
     often = driftline.open_run(tmp_path / "often")
     assert often.manifest["commits"] >= 60 and sum(path.is_file() for path in often.folder.rglob("*")) < 25
