@@ -8,7 +8,7 @@ import typer
 from driftline.cli.options import ALLOW_IMPORT, SPEED, Command, given, takes
 
 
-@takes("live", SPEED)
+@takes("live", SPEED, partitions=None)
 def live(
     events: Annotated[Path | None, typer.Argument(help="JSON Lines. Default: standard input.")] = None,
     follow: Annotated[bool, typer.Option("--follow", help="Keep reading as the file grows.")] = False,
