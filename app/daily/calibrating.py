@@ -16,6 +16,7 @@ from driftline.daily.once import calibrate_once
 from driftline.daily.request import Choices, Request
 from driftline.daily.result import Result
 from driftline.engine.errors import InputError
+from driftline.engine.forks import refuse_fork
 from driftline.engine.log.receipts import Receipt
 from driftline.feeds.databases import is_url
 from driftline.running.hosting import to_completion
@@ -61,6 +62,7 @@ def calibrate(
     A call that would break the days after it is refused, unless `accept` is true. `dry_run` leaves the run as it was.
     Notes and warnings go to the logger "driftline", and `Run.calls()` has each call's receipt.
     """
+    refuse_fork()
     if calibrator is not None and "calibrators" in canonical(settings):
         raise InputError("Give calibrator or calibrators, not both.")
     chosen = {} if calibrator is None else {"calibrators": calibrator}

@@ -288,6 +288,7 @@ class OpenRun:
         start = self._committed if (saved := self._session.attach(self.state.assembly.recorder)) else 0
         if saved:
             self._load(saved)
+        del saved  # so that its arrays can grow in place
         for blocks, own in self._session.calls_to_redo():
             for block in blocks:
                 issued = Sets(**block["issued"]) if block["issued"] else None

@@ -10,11 +10,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from driftline.engine.forks import refuse_fork
 from driftline.running.signals import Terminated, on_sigterm
 
 
 def to_completion(coroutine: Coroutine[Any, Any, Any]) -> Any:
     """Ctrl-C cancels the coroutine, and then raises KeyboardInterrupt. On the command line, so does SIGTERM."""
+    refuse_fork()
     try:
         asyncio.get_running_loop()
     except RuntimeError:

@@ -102,9 +102,8 @@ def _rebuild(outline: Any, archive: Any, packed: Any) -> Any:
 
 
 def _from_pieces(content: dict[str, Any], archive: Any) -> np.ndarray:
-    """Its `base` has room to grow into, which takes no memory until it is used."""
     empty, rows = archive[f"arr_{content['kind']}"], content["rows"]
-    table = np.zeros((rows * 3 // 2 + 1, *empty.shape[1:]), empty.dtype)[:rows]
+    table = np.empty((rows, *empty.shape[1:]), empty.dtype)
 
     def fill(piece: np.ndarray, stored: np.ndarray) -> None:
         _bytes_by_row(piece)[:] = _expanded(stored, piece) if content["is_compressed"] else stored

@@ -12,6 +12,7 @@ import polars as pl
 
 from driftline.engine.errors import InputError
 from driftline.engine.files import patiently
+from driftline.engine.forks import refuse_fork
 from driftline.engine.log.names import MANIFEST, PART_NAME, SWEEP_INDEX, TABLES, staged
 from driftline.engine.log.receipts import Receipt, read_receipts
 
@@ -42,6 +43,7 @@ class Log:
     """What a run had committed when this was opened. Opening reads the manifest, and none of the parts."""
 
     def __init__(self, folder: str | Path) -> None:
+        refuse_fork()
         self.folder = Path(folder).expanduser().absolute()
         self.manifest = _read_manifest(self.folder)
         self._load(lambda table, entry: locate(self.folder, table, entry))
