@@ -44,6 +44,9 @@ class Stream(Protocol):
     def unsent(self) -> Events:
         """Hands over what has come since its last block."""
 
+    def carry_on(self, position: int) -> None:
+        """Its run had got to this time. If it goes on from there, labels that come first are known just after it."""
+
 
 @dataclass(frozen=True, slots=True)
 class Prediction:

@@ -35,7 +35,7 @@ class EventFeed:
         self._events: Any = aiter(events) if isinstance(events, AsyncIterable) else _made_async(events)
         self._peeked: list[Event] = []
         self._rows = self._forecasts = 0
-        self._reached = -NEVER
+        self._reached = self._started_at = -NEVER
 
     def where(self, row: int) -> str:
         return f"{self._source}, event {row}"
@@ -110,7 +110,7 @@ class EventFeed:
         follows, by_steps = known_at is None and self.first is not None, False
         if known_at is None and not follows:
             known_at, by_steps = UNTIMED if has_id else target, has_id or not self._dialect.schema.has_targets
-        known_at = self._reached if known_at is None else self._reach(known_at)
+        known_at = max(self._reached, self._started_at) if known_at is None else self._reach(known_at)
         for series in [0] if has_id else map(self._series.code, record.series):
             self._block.add_label(record, known_at, series, self._rows, target, follows, by_steps)
 
@@ -136,6 +136,10 @@ class EventStream(EventFeed):
 
     def unsent(self) -> Events:
         return self._take()
+
+    def carry_on(self, position: int) -> None:
+        if self.first and self._dialect.schema.clock.tick(read_time("time", self.first[0]["time"])) >= position:
+            self._started_at = position
 
     async def blocks(self) -> AsyncGenerator[Events, None]:
         has_news, has_room = asyncio.Event(), asyncio.Event()

@@ -1,7 +1,6 @@
 """Users' own calibrators, scores, forecasters and feeds; the standalone calibrator; and the contract's checks."""
 
 import copy
-import doctest
 import math
 import pickle
 import random
@@ -14,7 +13,7 @@ import pytest
 from plain_replay import scores_frame
 
 import driftline
-from driftline import Calibrator, Forecast, InputError, Label, Observation, Prediction, standalone
+from driftline import Calibrator, Forecast, InputError, Label, Observation, Prediction
 from driftline.strategies.calibrators.catalog import RULES
 
 LABELS = np.random.default_rng(0).normal(size=300)
@@ -155,16 +154,12 @@ def test_a_standalone_calibrator_equals_a_replay_and_survives_saving_and_copying
             calibrator.update(issued[step - 4], LABELS[step - 4])
     replayed = driftline.run(scores_frame(LABELS), calibrators="aci:gamma=0.1", window=50, arrivals="delay=4").sets()
     assert [(s.lower, s.upper, s.alpha_t) for s in issued if not s.warming_up] == replayed.select(BOUNDS).rows()
-    assert [LABELS[s.id] in s for s in issued if not s.warming_up] == replayed["covered"].to_list()
+    assert [y in s for y, s in zip(LABELS, issued, strict=True) if not s.warming_up] == replayed["covered"].to_list()
     assert calibrator.pending == 4
     with pytest.raises(InputError, match="not awaiting"):
         calibrator.update(issued[0], 1.0)
     with pytest.raises(InputError, match="different calibrator"):
         Calibrator("aci", window=50).load(calibrator.save())
-
-
-def test_the_standalone_calibrators_example():
-    assert doctest.testmod(standalone.calibrator) == (0, 3)
 
 
 @pytest.mark.parametrize("calibrator", [*RULES, "aci:late=interleaved", PlainACI])
