@@ -41,7 +41,7 @@ def logged(folder):
 async def test_sets_are_committed_while_the_feed_waits_and_a_cancelled_run_keeps_all_that_it_sent(tmp_path):
     task = asyncio.create_task(driftline.arun(sending(events(), asyncio.Event().wait), out=tmp_path, **SETTINGS))
     async with asyncio.timeout(120):
-        while logged(tmp_path) < 58:  # More of the last instant may yet come.
+        while logged(tmp_path) < 58:  # noqa: ASYNC110 - only the folder tells. More of the last instant may yet come.
             await asyncio.sleep(0.05)
     task.cancel()
     with pytest.raises(asyncio.CancelledError):
