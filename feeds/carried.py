@@ -2,7 +2,6 @@
 
 import polars as pl
 
-from driftline.engine.ordering.sharing import group_names
 from driftline.feeds.tables.cells.text import blank_where
 
 
@@ -14,14 +13,18 @@ def as_type_or_wider(cells: pl.Series, dtype: pl.DataType) -> pl.Series:
     if fitted.null_count() == cells.null_count():
         return fitted
     wider = as_type_or_wider(cells, pl.Float64() if dtype.is_integer() else pl.String())
-    return group_names(fitted).fill_null(wider) if wider.dtype == pl.String else wider
+    return _as_text(fitted).fill_null(wider) if wider.dtype == pl.String else wider
+
+
+def _as_text(cells: pl.Series) -> pl.Series:
+    return cells.cast(pl.String).str.strip_suffix(".0") if cells.dtype.is_float() else cells.cast(pl.String)
 
 
 def _cast(cells: pl.Series, dtype: pl.DataType) -> pl.Series:
     """What does not fit is null."""
     is_text = cells.dtype == pl.String
     if dtype == pl.String:
-        return group_names(cells)
+        return _as_text(cells)
     if is_text and dtype == pl.Boolean:
         return cells.str.to_lowercase().replace_strict({"true": True, "false": False}, default=None)
     try:

@@ -7,6 +7,8 @@ import polars as pl
 
 from driftline.engine.errors import InputError
 from driftline.engine.ordering.clock import Clock
+from driftline.feeds.layouts.label_columns import LabelRoles
+from driftline.feeds.layouts.roles import Roles
 from driftline.feeds.tables import Table
 
 
@@ -38,6 +40,59 @@ def common_clock(
     if issues_dates:
         return Clock("date", None if zone == "UTC" else zone)
     return Clock("ns" if any(clock.scale == "ns" for clock in moments.values()) else "us", zone)
+
+
+def clock_of_tables(forecasts: Sequence[Roles], labels: Sequence[LabelRoles], of_run: Clock | None) -> Clock:
+    """`of_run` is the clock of an open run that they are to join."""
+    issues = {name: dtype for roles in forecasts for name, dtype in _issue_types(roles).items()}
+    columns = [(roles.table, [roles.target_time, roles.known_at]) for roles in forecasts]
+    columns += [(roles.table, [roles.time, roles.known_at]) for roles in labels]
+    others = {name: dtype for table, names in columns for name, dtype in _time_types(table, names).items()}
+    if of_run is None:
+        return common_clock(issues, others, [table for table, _ in columns])
+    own = common_clock(issues, others, [table for table, _ in columns]) if issues or others else of_run
+    if own.is_calendar != of_run.is_calendar:
+        if not forecasts:
+            raise InputError(
+                f"Times cannot be compared: {next(iter(others))} and the run's must both be dates, or numbers."
+            )
+        return own  # The run's clock cannot read these times at all, and the run will refuse them.
+    for name, dtype in (issues | others).items():
+        if isinstance(dtype, pl.Datetime) and of_run.scale != "date":
+            _check_zone(name, dtype.time_zone, of_run.zone)
+    return of_run
+
+
+def _check_zone(name: str, zone: str | None, of_run: str | None) -> None:
+    """A run in UTC may be so only because its first times had offsets, so its wall need not be theirs."""
+    if zone and not of_run:
+        raise InputError(
+            f"{name} has a time zone, but the run's times have none. Write them as before, with no offsets; "
+            "or start again with --overwrite and --timezone."
+        )
+    if not zone and of_run and of_run.startswith(("UTC", "Etc/")):
+        raise InputError(f"The run's times have a time zone, but {name} has none. Give its zone with --timezone.")
+
+
+def _issue_types(roles: Roles) -> dict[str, pl.DataType]:
+    if not roles.has_times:
+        return {"the row number": pl.Int64()}
+    types = _time_types(roles.table, [roles.time or roles.target_time])
+    if roles.issued and any(dtype.is_numeric() for dtype in types.values()):
+        raise InputError(f"--issued needs dates, and '{roles.target_time}' holds numbers. Use --horizon instead.")
+    if not (roles.issued and roles.issued.needs_time_of_day):
+        return types
+    return {f"{name}, with --issued,": pl.Datetime("us") if each == pl.Date else each for name, each in types.items()}
+
+
+def _time_types(table: Table, columns: Sequence[str | None]) -> dict[str, pl.DataType]:
+    """By description. A column with no times at all has no type."""
+    types = {}
+    for name in filter(None, columns):
+        filled = (batch[name] for batch in table.batches({name: "time"}, 4096) if batch[name].count())
+        if (cells := next(filled, None)) is not None:
+            types[f"column '{name}' of {table.name}"] = cells.dtype
+    return types
 
 
 def _zone_for_offsets(tables: Sequence[Table], *, has_dates: bool, issues_dates: bool) -> str:

@@ -1,69 +1,84 @@
 """A table of outcomes that come apart from their forecasts, perhaps with arrival times and revisions."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from driftline.engine.events import ANY_HORIZON, Events, Labels
+from driftline.engine.classes import Classes
+from driftline.engine.events import ANY_HORIZON, UNTIMED, Events, Labels
+from driftline.engine.ordering.clock import Clock
+from driftline.engine.ordering.keys import case_keys
 from driftline.feeds.layouts.label_columns import LabelRoles
-from driftline.feeds.layouts.roles import Roles
-from driftline.feeds.table_feed import TableFeed, TimeOrder, require_cells, series_names, time_types
-from driftline.feeds.tables import ROW, ColumnType
-
-_POSITION = f"{ROW} position"
+from driftline.feeds.layouts.reading import Reading
+from driftline.feeds.table_feed import TableFeed, label_waits, require_cells
+from driftline.feeds.tables import ROW
+from driftline.feeds.time_order import PLACE, TimeOrder
 
 
 class LabelFeed(TableFeed):
-    """`forecasts` are the roles in the table that these labels answer. Each label goes to every one of its models."""
+    """`reading` is that of the forecasts that these labels answer. Each label goes to every one of their models."""
 
-    def __init__(self, roles: LabelRoles, forecasts: Roles, block_size: int) -> None:
-        super().__init__(table := roles.table)
-        self.roles, self.notes, self._models, self._block_size = roles, roles.notes, forecasts.models, block_size
-        self.wait = 0  # ticks from a label's time to its arrival, where no column gives that
-        self._by_steps = not (roles.known_at or forecasts.target_time)
-        self._order = TimeOrder(table, roles.known_at or roles.time)
-        self.times = time_types(table, [roles.time, roles.known_at])
+    def __init__(
+        self, roles: LabelRoles, reading: Reading, clock: Clock, classes: Classes | None, block_size: int
+    ) -> None:
+        super().__init__(table := roles.table, clock, classes)
+        self.roles, self._reading, self._block_size = roles, reading, block_size
+        self.notes += roles.notes
+        self._wanted = roles.wanted | ({roles.value: "text"} if classes else {})
+        if order := roles.known_at or roles.time:
+            table.hold(self._wanted)
+        # With neither a time nor an id, row n answers the forecast of row n.
+        self._order = TimeOrder(table, order, counts_rows=not (roles.time or roles.id))
         if not table.has_rows():
             self.notes.append(f"{table.name} has a header but no rows, so it gives no labels.")
 
     def read(self) -> Iterator[Events]:
         roles = self.roles
-        kinds: list[tuple[ColumnType, list[str | None]]] = [
-            (self._label_type, [roles.value]),
-            ("text", [*roles.series, *roles.only]),
-            ("integer", [roles.horizon]),
-            ("time", [roles.time, roles.known_at]),
-        ]
-        wanted = {name: kind for kind, names in kinds for name in names if name}
-        frames = self._order.frames(wanted, self._block_size)
-        if roles.time is None:
-            # Row n answers the forecast of row n.
-            whole = self.table.read(wanted).with_row_index(_POSITION)
-            frames = whole.sort(roles.known_at or ROW, maintain_order=True).iter_slices(self._block_size)
-        for frame in frames:
+        self.tallies.clear()
+        for frame in self._order.frames(self._wanted, self._block_size):
             for column, value in roles.only.items():
-                frame = frame.filter(frame[column] == value)
+                is_meant = frame[column].eq_missing(value)
+                self.tally(
+                    f"Labels that were left out, since their '{column}' is not {value}", frame[ROW].filter(~is_meant)
+                )
+                frame = frame.filter(is_meant)
             if roles.known_at:
                 # A row with neither a value nor an arrival stands for a label that never came.
                 frame = frame.filter(frame[roles.known_at].is_not_null() | frame[roles.value].is_not_null())
-            require_cells(self.table, frame, [roles.time, roles.known_at, *roles.series, roles.horizon])
-            yield Events(labels=self._block(frame))
+            require_cells(self.table, frame, [roles.time, roles.known_at, *roles.series, roles.horizon, roles.id])
+            yield Events(labels=self._by_id(frame) if roles.goes_by_id else self._by_time(frame))
 
-    def _block(self, frame: pl.DataFrame) -> Labels:
-        roles, copies = self.roles, max(1, len(self._models))
-        rows, models = np.divmod(np.arange(len(frame) * copies), copies)
-        frame = frame[rows] if copies > 1 else frame
-        names = series_names(frame, roles.series)
-        names = names + "/" + pl.Series(self._models).gather(models) if self._models else names
-        time = self.clock.ticks(frame[roles.time or _POSITION])
+    def _by_id(self, frame: pl.DataFrame) -> Labels:
+        roles, zeros = self.roles, np.zeros(len(frame), np.int64)
         return Labels(
-            known_at=self.clock.ticks(frame[roles.known_at]) if roles.known_at else time + self.wait,
-            series=self._codes(names, frame[ROW]),
-            target=time,
-            horizon=frame[roles.horizon].to_numpy() if roles.horizon else np.full(len(frame), ANY_HORIZON),
-            value=self._labels(frame[roles.value]),
-            row=frame[ROW].to_numpy(),
-            after=np.zeros(len(frame), np.bool_),
-            by_steps=np.full(len(frame), self._by_steps),
+            known_at=self.clock.ticks(frame[roles.known_at]) if roles.known_at else zeros + UNTIMED,
+            series=zeros,
+            target=zeros,
+            case=case_keys(frame[roles.id] if roles.id else frame[PLACE].cast(pl.String)),
+            by_steps=np.full(len(frame), not roles.known_at),
+            **self._shared_fields(frame),
         )
+
+    def _by_time(self, frame: pl.DataFrame) -> Labels:
+        roles, reading = self.roles, self._reading
+        known_at = time = self.clock.ticks(frame[roles.time or PLACE])
+        if roles.known_at:
+            is_snapshot = reading.waits_for_the_round and roles.known_at == self.table.find("as_of")
+            known_at = self.clock.ticks(frame[roles.known_at]) + label_waits(self.clock, False, is_snapshot)
+        else:
+            known_at = time + label_waits(self.clock, reading.waits_for_the_day, reading.waits_for_the_round)
+        by_steps = np.full(len(frame), not (roles.known_at or reading.named.target_time))
+        columns = {"known_at": known_at, "target": time, "by_steps": by_steps, **self._shared_fields(frame)}
+        columns = {name: each.repeat(len(reading.models) or 1) for name, each in columns.items()}
+        return Labels(series=self._codes(frame, roles.series, models=reading.models), **columns)
+
+    def _shared_fields(self, frame: pl.DataFrame) -> dict[str, Any]:
+        roles = self.roles
+        return {
+            "horizon": frame[roles.horizon].to_numpy() if roles.horizon else np.full(len(frame), ANY_HORIZON),
+            "value": self._labels(frame[roles.value]),
+            "row": frame[ROW].to_numpy(),
+            "after": np.zeros(len(frame), np.bool_),
+        }

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from driftline.engine.classes import Classes
 from driftline.engine.errors import InputError
 from driftline.engine.events import Observations
 from driftline.feeds.forecasts import HORIZON, POSITION, ForecastFeed
-from driftline.feeds.layouts.roles import Roles
+from driftline.feeds.layouts.reading import Reading
+from driftline.feeds.layouts.schedule import Schedule
 from driftline.feeds.table_feed import floats, require_cells, series_names
-from driftline.feeds.tables import ROW, ColumnType, Table
+from driftline.feeds.tables import ROW, ColumnType
 from driftline.feeds.tables.cells.text import present, shown
 from driftline.feeds.timing.gaps import Gaps
 
@@ -24,9 +26,16 @@ class ObservationFeed(ForecastFeed):
     """Each row is asked about at horizons 1 to `ahead`. The features `known_ahead` are those of the row asked about."""
 
     def __init__(
-        self, table: Table, roles: Roles, name: str, block_size: int, ahead: int, known_ahead: Sequence[str] = ()
+        self,
+        schedule: Schedule,
+        reading: Reading,
+        classes: Classes | None,
+        block_size: int,
+        rows_before: int,
+        ahead: int,
+        known_ahead: Sequence[str] = (),
     ) -> None:
-        super().__init__(table, roles, name, block_size, block_size)
+        super().__init__(schedule, reading, classes, block_size, block_size, rows_before)
         self._ahead, self._known_ahead = ahead, list(known_ahead)
         self._fills_gaps = False
         self._beyond_reach = pl.Series(dtype=pl.Int64)  # rows that get no forecast
@@ -106,7 +115,7 @@ class ObservationFeed(ForecastFeed):
     def _with_horizons(self, frame: pl.DataFrame) -> pl.DataFrame:
         """The outcome at horizon h is that of the series' row h - 1 further on."""
         roles = self.roles
-        frame = frame.with_row_index(POSITION, self.first_position).with_columns(pl.lit(1, pl.Int64).alias(HORIZON))
+        frame = frame.with_row_index(POSITION).with_columns(pl.lit(1, pl.Int64).alias(HORIZON))
         if roles.time and not roles.target_time:
             frame = frame.with_columns(frame[roles.time].alias(_ABOUT))
         of_outcome = (roles.label, roles.known_at, roles.target_time, _ABOUT, *self._known_ahead)
@@ -133,7 +142,8 @@ class ObservationFeed(ForecastFeed):
             # Only for the log: labels still arrive by the count of steps, and past the table's end there is no time.
             about = self.clock.times(self.clock.ticks(frame[_ABOUT].fill_null(frame[self.roles.time or ROW])))
             about = about.scatter(frame[_ABOUT].is_null().arg_true(), None).alias("target_time")
-            columns["carried"] = pl.DataFrame([*columns.get("carried", ()), about])
+            columns["carried"] = pl.DataFrame([*(() if columns["carried"] is None else columns["carried"]), about])
+        del columns["scale"]
         return Observations(features=features, texts=frame[self.texts] if self.texts else None, **columns)
 
     def _as_truths(self, frame: pl.DataFrame, name: str) -> pl.Series:

@@ -1,9 +1,8 @@
-"""What all feeds of tables share: reading on a worker thread, in order of time, with series named by code."""
+"""What all feeds of tables share: reading on a worker thread, with series named by code."""
 
 import asyncio
 import functools
-import unicodedata
-from collections.abc import AsyncGenerator, Iterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, Collection, Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -14,24 +13,29 @@ from driftline.engine.classes import Classes
 from driftline.engine.errors import InputError
 from driftline.engine.events import Events, Floats, ForecastRows, Ints
 from driftline.engine.log.parts import to_arrow
+from driftline.engine.names import ONLY_SERIES, Names, name_of, names_of
 from driftline.engine.ordering.clock import Clock
-from driftline.feeds.tables import ROW, ColumnType, Table
+from driftline.feeds.tables import ROW, Table
 from driftline.feeds.tables.cells.text import present
 
-ONLY_SERIES = "series"
-_SURVEY_ROWS = 1 << 18
-_INSTANTS_PER_BLOCK = 32
+_BETWEEN_CELLS = "\0"  # which no text file holds
+_SECONDS_IN_A_DAY = 86_400
 
 
 class TableFeed:
-    def __init__(self, table: Table, names: Sequence[str] = ()) -> None:
-        self.table = table
-        self.names = list(names)
-        self.clock = Clock()  # set once every table of the run has been seen
-        self.classes: Classes | None = None  # set if labels name classes
+    """`classes` are given if labels name classes."""
+
+    def __init__(
+        self, table: Table, clock: Clock | None = None, classes: Classes | None = None, names: Sequence[str] = ()
+    ) -> None:
+        self.table, self.clock, self.classes = table, clock or Clock(), classes
+        self._names = Names()
+        self._names.restore(names)
+        self.names = self._names.names
         self.notes: list[str] = []
-        self._known = to_arrow(self.names, pl.String)
-        self._must_compose = False
+        self.tallies: dict[str, tuple[int, int]] = {}  # for each kind of row that is remarked on, its count and first
+        self._cells = to_arrow([], pl.String)  # each way in which a series has been written
+        self._codes_of_cells: list[Ints] = []  # [way, model]
         self._plain_names: dict[str, str] | None = {}
 
     def where(self, row: int) -> str:
@@ -45,41 +49,53 @@ class TableFeed:
     def read(self) -> Iterator[Events]:
         raise NotImplementedError
 
-    def _codes(self, series: pl.Series, rows: pl.Series | None = None) -> Ints:
-        if self._must_compose:
-            series = series.str.normalize("NFC")
-        texts = to_arrow(series)
-        codes = pc.index_in(texts, value_set=self._known)
-        if codes.null_count:
-            new = pc.unique(texts.filter(codes.is_null()))
-            names = new.to_pylist()
-            # An accent may be saved apart from its letter, as on macOS, and must still match the other files.
-            if not self._must_compose and not all(unicodedata.is_normalized("NFC", name or "") for name in names):
-                self._must_compose = True
-                return self._codes(series, rows)
-            self.names += names
-            if rows is not None:
-                self._note_lookalikes(names, series, rows)
-            self._known = pa.concat_arrays([self._known, new])
-            codes = pc.index_in(texts, value_set=self._known)
-        return pl.Series(codes).to_numpy().astype(np.int64)
+    def tally(self, kind: str, rows: pl.Series) -> None:
+        """Keeps one note, with a running count, for these rows and all others of their kind."""
+        if len(rows):
+            count, first = self.tallies.get(kind, (0, rows[0]))
+            self.tallies[kind] = count + len(rows), first
+            note = f"{kind}: {count + len(rows):,}, such as {self.where(first)}."
+            self.notes[:] = [*(each for each in self.notes if not each.startswith(kind)), note]
 
-    def _note_lookalikes(self, names: Sequence[str], series: pl.Series, rows: pl.Series) -> None:
+    def _codes(
+        self,
+        frame: pl.DataFrame,
+        columns: Sequence[str],
+        otherwise: str = ONLY_SERIES,
+        models: Sequence[str] = (),
+        model_column: str | None = None,
+    ) -> Ints:
+        """For each row, or for each row's `models` in turn. Only cells that are new are named."""
+        parts = [frame[name] for name in columns] or [pl.repeat(otherwise, len(frame), eager=True)]
+        parts += [frame[model_column]] if model_column else []
+        cells = to_arrow(functools.reduce(lambda left, right: left + _BETWEEN_CELLS + right, parts))
+        places = pc.index_in(cells, value_set=self._cells)
+        if places.null_count:
+            is_new = pl.Series(places).is_null()
+            firsts = is_new.arg_true().filter(pl.Series(cells).filter(is_new).is_first_distinct())
+            spelt = [part.gather(firsts).to_list() for part in parts]
+            spelt[: len(columns)] = [[name_of(cell) or "" for cell in each] for each in spelt[: len(columns)]]
+            names = list(map("/".join, zip(*spelt, strict=True)))
+            self._note_lookalikes(names, frame[ROW].gather(firsts))
+            endings = [f"/{model}" for model in models] or [""]
+            codes = np.array([self._names.code(name + ending) for name in names for ending in endings])
+            self._codes_of_cells = [np.concatenate([*self._codes_of_cells, codes.reshape(len(names), -1)])]
+            self._cells = pa.concat_arrays([self._cells, cells.take(to_arrow(firsts))])
+            places = pc.index_in(cells, value_set=self._cells)
+        return self._codes_of_cells[0][pl.Series(places).to_numpy()].ravel() if len(frame) else np.zeros(0, np.int64)
+
+    def _note_lookalikes(self, names: Sequence[str], rows: pl.Series) -> None:
         """NORTH among North is more likely a slip than a series. Only the first is mentioned."""
         if self._plain_names is None:
             return
-        for name in names:
+        for place, name in enumerate(names):
             if (first := self._plain_names.setdefault("".join(name.casefold().split()), name)) != name:
-                where = self.where(rows.filter(series == name)[0])
                 self.notes.append(
-                    f"{where}: '{name}' was taken for a series apart from '{first}'. If not, spell it so."
+                    f"{self.where(rows[place])}: '{name}' was taken for a series apart from '{first}'. "
+                    "If not, spell it so."
                 )
                 self._plain_names = None
                 return
-
-    @property
-    def _label_type(self) -> ColumnType:
-        return "text" if self.classes else "number"
 
     def _labels(self, cells: pl.Series) -> Floats:
         if not self.classes:
@@ -93,63 +109,12 @@ class BlockFeed(TableFeed):
     """Events that are already in memory, a block at a time."""
 
     def __init__(self, table: Table, name: str, forecasts: ForecastRows, block_size: int) -> None:
-        super().__init__(table, [name])
+        super().__init__(table, names=[name])
         self._questions, self._block_size = forecasts, block_size
 
     def read(self) -> Iterator[Events]:
         for start in range(0, len(self._questions), self._block_size):
             yield Events(self._questions.take(slice(start, start + self._block_size)))
-
-
-class TimeOrder:
-    """One look at a table's time column says whether the table can stream, or must be read whole and sorted."""
-
-    def __init__(self, table: Table, column: str | None) -> None:
-        self._table, self._column = table, column
-        self.is_sorted, self.rows = True, table.estimated_rows
-        if column:
-            self.rows, last = 0, None
-            for batch in table.batches({column: "time"}, _SURVEY_ROWS):
-                times = batch[column].to_physical()
-                self.is_sorted &= not times.has_nulls() and times.is_sorted() and (last is None or last <= times[0])
-                self.rows, last = self.rows + len(times), times[-1]
-
-    def frames(self, wanted: Mapping[str, ColumnType], rows: int) -> Iterator[pl.DataFrame]:
-        """In order of time, and never cut within an instant."""
-        if self._column is None:
-            yield from self._table.batches(wanted, rows)
-            return
-        if self.is_sorted:
-            batches = self._table.batches(wanted, rows)
-        else:
-            batches = self._table.read(wanted).sort(self._column, maintain_order=True).iter_slices(rows)
-        held: list[pl.DataFrame] = []
-        for batch in batches:
-            times = batch[self._column].to_physical()
-            cut = len(times) if times.has_nulls() else int(np.searchsorted(times.to_numpy(), times[-1]))
-            if cut:
-                yield pl.concat([*held, batch.head(cut)], rechunk=True)
-                held = []
-            elif held and held[-1][self._column].to_physical().last() != times[0]:
-                yield pl.concat(held, rechunk=True)
-                held = []
-            held += [batch.slice(cut)] if cut < len(batch) else []
-        if held:
-            yield pl.concat(held, rechunk=True)
-
-    def deepened(self, frames: Iterator[pl.DataFrame], most_rows: int) -> Iterator[pl.DataFrame]:
-        """Joins frames that span few instants, so that each of many series gets several steps while it is in cache."""
-        held: list[pl.DataFrame] = []
-        instants = rows = 0
-        for frame in frames:
-            held.append(frame)
-            times = frame[self._column or ROW].to_physical().to_numpy()
-            instants, rows = instants + 1 + int(np.count_nonzero(times[1:] != times[:-1])), rows + len(frame)
-            if instants >= _INSTANTS_PER_BLOCK or rows + len(frame) > most_rows:
-                yield pl.concat(held, rechunk=True)
-                held, instants, rows = [], 0, 0
-        if held:
-            yield pl.concat(held, rechunk=True)
 
 
 def require_cells(table: Table, frame: pl.DataFrame, columns: Sequence[str | None]) -> None:
@@ -159,14 +124,18 @@ def require_cells(table: Table, frame: pl.DataFrame, columns: Sequence[str | Non
             raise InputError(f"{where}, column '{name}': the cell is empty. Fill it in or remove the row.")
 
 
-def time_types(table: Table, columns: Sequence[str | None]) -> dict[str, pl.DataType]:
-    """By description. A column with no times at all has no type."""
-    types = {}
-    for name in filter(None, columns):
-        filled = (batch[name] for batch in table.batches({name: "time"}, 4096) if batch[name].count())
-        if (cells := next(filled, None)) is not None:
-            types[f"column '{name}' of {table.name}"] = cells.dtype
-    return types
+def holds_no_forecast(frame: pl.DataFrame, keys: Sequence[str], values: Collection[str]) -> pl.Series:
+    """The rows that lack a key and all of `values`, as a join leaves an outcome that nobody forecast."""
+    lacking = [pl.col(name).is_null() for name in keys if name in frame and frame[name].has_nulls()]
+    if not (lacking and values):
+        return pl.repeat(False, len(frame), eager=True)
+    is_empty = pl.all_horizontal(pl.col(name).is_null() for name in values)
+    return frame.select(pl.any_horizontal(lacking) & is_empty).to_series()
+
+
+def label_waits(clock: Clock, for_the_day: bool, for_the_round: bool) -> int:
+    """Ticks from a label's time to its arrival. One tick puts it after the forecasts of that time."""
+    return _SECONDS_IN_A_DAY * clock.ticks_per_second if for_the_day else int(for_the_round)
 
 
 def floats(column: pl.Series) -> Floats:
@@ -176,4 +145,4 @@ def floats(column: pl.Series) -> Floats:
 def series_names(frame: pl.DataFrame, columns: Sequence[str], otherwise: str = ONLY_SERIES) -> pl.Series:
     if not columns:
         return pl.repeat(otherwise, len(frame), eager=True)
-    return functools.reduce(lambda left, right: left + "/" + right, (frame[name] for name in columns))
+    return functools.reduce(lambda left, right: left + "/" + right, (names_of(frame[name]) for name in columns))

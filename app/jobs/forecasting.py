@@ -11,8 +11,9 @@ from driftline.engine.agents import Forecaster
 from driftline.engine.classes import Classes
 from driftline.engine.errors import InputError
 from driftline.feeds.forecasts import ForecastFeed
-from driftline.feeds.labels import LabelFeed
+from driftline.feeds.layouts.reading import Reading
 from driftline.feeds.layouts.roles import Roles
+from driftline.feeds.layouts.schedule import Schedule
 from driftline.feeds.observations import ObservationFeed
 from driftline.feeds.tables import Table
 from driftline.feeds.tables.cells.text import MISSING
@@ -37,16 +38,41 @@ def check_forecaster(experiment: Experiment) -> None:
         raise InputError("--forecaster makes the probabilities, so leave out --probabilities.")
 
 
-def observation_feed(experiment: Experiment, table: Table, roles: Roles, name: str, block_size: int) -> ForecastFeed:
+def observed(roles: Roles, experiment: Experiment) -> Roles:
+    """With all of the forecaster's features."""
+    table = roles.table
     if experiment.ahead > 1 and (roles.horizon or roles.horizons or roles.derives_issue or experiment.labels):
         raise InputError(
             "--ahead makes horizons from one row per time, so it takes no --horizon, --issued or --labels."
         )
-    known_ahead = list(dict.fromkeys(table.require(each, "--known-ahead") for each in experiment.known_ahead))
-    if roles.label in known_ahead:
+    if roles.label in (known_ahead := _known_ahead(table, experiment)):
         raise InputError(f"'{roles.label}' is the label, so it cannot be --known-ahead.")
-    roles.features += [each for each in known_ahead if each not in roles.features]
-    return ObservationFeed(table, roles, name, block_size, experiment.ahead, known_ahead)
+    features = list(dict.fromkeys([*roles.features, *known_ahead]))
+    if experiment.prefit and not features:
+        features = [table.require(name, "--feature") for name in _trial(experiment).feature_names]
+    return replace(roles, features=features)
+
+
+def observation_feed(
+    experiment: Experiment,
+    schedule: Schedule,
+    reading: Reading,
+    classes: Classes | None,
+    block_size: int,
+    rows_before: int,
+) -> ForecastFeed:
+    known_ahead = _known_ahead(schedule.roles.table, experiment)
+    return ObservationFeed(schedule, reading, classes, block_size, rows_before, experiment.ahead, known_ahead)
+
+
+def _known_ahead(table: Table, experiment: Experiment) -> list[str]:
+    return list(dict.fromkeys(table.require(each, "--known-ahead") for each in experiment.known_ahead))
+
+
+def _trial(experiment: Experiment) -> Any:
+    make = forecaster_for(experiment)
+    assert make is not None
+    return make()
 
 
 def forecaster_for(experiment: Experiment) -> Callable[[], Forecaster] | None:
@@ -64,16 +90,11 @@ def with_forecaster(job: Job, experiment: Experiment, feeds: Sequence[ForecastFe
     tables = [feed for feed in feeds if isinstance(feed, ObservationFeed)]
     job = replace(job, commit_rows=FORECASTER_COMMIT, notebooks=[*job.notebooks, notes])
     notes += _note_retraining(trial) if not experiment.prefit else []
-    if getattr(trial, "probabilities", False) is True:
-        job.classes = _classes(trial, job, tables)
     if not tables:
+        job.schema = replace(job.schema, classes=classes_for(experiment, [])[0])
         return job
-    for feed in tables:
-        if experiment.prefit and not feed.roles.features:
-            feed.roles.features += [feed.table.require(name, "--feature") for name in trial.feature_names]  # type: ignore[attr-defined]
-    job.features = tables[0].roles.features
     texts = {place for feed in tables for place, name in enumerate(feed.roles.features) if name in feed.text_features()}
-    reach = _reach(trial, bool(job.features))
+    reach = _reach(trial, bool(job.schema.features))
     for feed in tables:
         feed.texts = [feed.roles.features[place] for place in sorted(texts)]
         notes += _settle_gaps(feed, trial, experiment, uses_past_labels=reach is not None)
@@ -99,25 +120,24 @@ def _note_retraining(trial: Any) -> list[str]:
     return [note]
 
 
-def _classes(trial: Any, job: Job, tables: Sequence[ObservationFeed]) -> Classes:
+def classes_for(experiment: Experiment, labels: Sequence[tuple[Table, str]]) -> tuple[Classes | None, list[str]]:
+    """Those that the forecaster predicts, if any; and a line of the reading, if they were taken from these columns."""
+    trial = _trial(experiment)
+    if getattr(trial, "probabilities", False) is not True:
+        return None, []
+    if (names := getattr(trial, "classes", None)) is not None:
+        return Classes(names), []
     name = getattr(trial, "name", type(trial).__name__)
-    if (names := getattr(trial, "classes", None)) is None:
-        columns = [(feed.table, feed.roles.label) for feed in tables if feed.roles.label]
-        columns += [(feed.table, feed.roles.value) for feed in job.feeds if isinstance(feed, LabelFeed)]
-        if not columns:
-            raise InputError(f"{name} predicts classes, and no table lists them. Give it classes=cat+dog, or a list.")
-        cells = (batch[label].unique() for table, label in columns for batch in table.batches({label: "text"}, 1 << 16))
-        found = pl.concat(each.alias("label") for each in cells).drop_nulls().unique()
-        found = found.filter(~found.str.to_lowercase().is_in(list(MISSING - _USUAL_CLASSES)))
-        numbers = found.cast(pl.Float64, strict=False)
-        if not numbers.has_nulls() and (numbers != numbers.floor()).any():
-            raise InputError(f"{name} predicts classes, and these labels are numbers. Use a regressor.")
-        names = (found.sort() if numbers.has_nulls() else found.gather(numbers.arg_sort())).to_list()
-        job.reading = [*job.reading, f"Classes: the {len(names):,} among the labels (assumed known from the start)."]
-    classes = Classes(names)
-    for feed in job.feeds if tables else ():
-        feed.classes = classes  # type: ignore[attr-defined]
-    return classes
+    if not labels:
+        raise InputError(f"{name} predicts classes, and no table lists them. Give it classes=cat+dog, or a list.")
+    cells = (batch[label].unique() for table, label in labels for batch in table.batches({label: "text"}, 1 << 16))
+    found = pl.concat(each.alias("label") for each in cells).drop_nulls().unique()
+    found = found.filter(~found.str.to_lowercase().is_in(list(MISSING - _USUAL_CLASSES)))
+    numbers = found.cast(pl.Float64, strict=False)
+    if not numbers.has_nulls() and (numbers != numbers.floor()).any():
+        raise InputError(f"{name} predicts classes, and these labels are numbers. Use a regressor.")
+    names = (found.sort() if numbers.has_nulls() else found.gather(numbers.arg_sort())).to_list()
+    return Classes(names), [f"Classes: the {len(names):,} among the labels (assumed known from the start)."]
 
 
 def _reach(trial: Any, has_features: bool) -> int | None:

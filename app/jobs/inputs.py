@@ -1,33 +1,31 @@
 """Reads an experiment's tables as far as is needed to say what they hold: their layouts, roles, clock and timing."""
 
 import functools
-import itertools
 from collections.abc import Sequence
-from dataclasses import replace
-
-import polars as pl
+from dataclasses import dataclass, replace
 
 from driftline.engine.classes import Classes
 from driftline.engine.errors import InputError, suggestion
-from driftline.engine.ordering.clock import Clock
-from driftline.feeds.clocks import common_clock
+from driftline.engine.names import ONLY_SERIES
+from driftline.engine.ordering.clock import NEVER
+from driftline.engine.schema import Schema
+from driftline.feeds.clocks import clock_of_tables
 from driftline.feeds.forecasts import ForecastFeed
 from driftline.feeds.labels import LabelFeed
-from driftline.feeds.layouts.bands import find_own_bands
+from driftline.feeds.layouts.bands import lacks_raw
 from driftline.feeds.layouts.description import describe, describe_future, question_of_horizon
 from driftline.feeds.layouts.doubts import doubts, doubts_of_future, question_of_repeats
-from driftline.feeds.layouts.finding import find_roles, has_label
+from driftline.feeds.layouts.finding import find_roles, has_label, roles_without_rows
 from driftline.feeds.layouts.label_columns import find_label_roles
 from driftline.feeds.layouts.layout import ISSUE_TIMES, LIKELY_ISSUE_TIMES, Layout
-from driftline.feeds.layouts.opening import open_forecasts, open_observations
-from driftline.feeds.layouts.peeking import first_rows
-from driftline.feeds.layouts.precedent import Precedent, spelled_out
-from driftline.feeds.layouts.roles import Roles
-from driftline.feeds.table_feed import ONLY_SERIES, series_names
-from driftline.feeds.tables import ColumnType, expanded, open_table
+from driftline.feeds.layouts.opening import open_forecasts, open_observations, without_rows
+from driftline.feeds.layouts.peeking import distinct_cells
+from driftline.feeds.layouts.reading import Reading
+from driftline.feeds.layouts.roles import Needs, Roles
+from driftline.feeds.layouts.schedule import Schedule, calendar_of, latest_label
 from driftline.feeds.timing.calendar import Calendar
-from driftline.feeds.timing.periods import moments
-from driftline.jobs.forecasting import check_forecaster, observation_feed
+from driftline.feeds.timing.issues import Past
+from driftline.jobs.forecasting import check_forecaster, classes_for, observation_feed, observed
 from driftline.jobs.job import FORECASTER_BLOCK, distinct_stems
 from driftline.settings.experiment import Experiment
 
@@ -36,232 +34,240 @@ _DEEP_BLOCK = 1 << 19
 _MOST_SETS_PER_BLOCK = 1 << 20
 _MOST_PROBABILITIES_PER_BLOCK = 1 << 22
 _MOST_DOUBTED = 3  # files, since many are alike
-_KEYS = ["series", "target"]
+_DECILES = tuple(each / 10 for each in range(1, 10))
+
+
+@dataclass(frozen=True)
+class SoFar:
+    """What an open run has had, as far as that bears on reading its next tables."""
+
+    schema: Schema
+    calendar: Calendar | None = None
+    series: Sequence[str] = ()
+    last_issue: int = -NEVER
 
 
 class Inputs:
     """`questions` are what the user must still say before these can be replayed.
 
-    A table with no labels beside one that has them is a future table, and is read as that history is. With a
-    `precedent` from an earlier run, all tables are read by it, and need no labels; `clock` is that run's.
+    A table with no labels beside one that has them is a future table, and is read as that history is. With the
+    `earlier` reading of a run, all tables are read by it, and need no labels.
     """
 
     def __init__(
         self,
         experiment: Experiment,
-        precedent: Precedent | None = None,
+        earlier: Reading | None = None,
         needs_labels: bool = True,
-        clock: Clock | None = None,
+        run: SoFar | None = None,
     ) -> None:
         check_forecaster(experiment)
-        self._experiment, self._given, options = experiment, precedent, experiment.read_options
+        self._experiment, self._earlier, self._run, options = experiment, earlier, run, experiment.read_options
         if experiment.forecaster is None:
-            opened = open_forecasts(expanded(experiment.data), options, experiment.named, experiment.alphas)
+            named = earlier.named if earlier else experiment.named
+            opened = open_forecasts(experiment.data, options, named, labels=experiment.labels, history=earlier)
         else:
-            opened = open_observations(expanded(experiment.data), options)
-        label_tables = [open_table(source, options) for source in expanded(experiment.labels) or opened.truths]
-        self._labels_are_apart = bool(label_tables)
-        self.tables = [*(table for layout in opened.layouts for table in layout.files), *label_tables]
-        self.questions: list[str] = []
-        self.future: list[ForecastFeed] = []
-        self.feeds = self._forecast_feeds(opened.layouts)
-        self._check_alike()
-        self._number_rows()
-        self.label_feeds = []
-        for table in label_tables:
-            roles = find_label_roles(table, experiment.named, self.history.roles, options)
-            self.label_feeds.append(LabelFeed(roles, self.history.roles, block_size_for(experiment)))
-        self._share_clock_and_classes(clock)
-        self._settle_timing()
-        if experiment.forecaster is None and not precedent:
-            self._raise_doubts()
-        if needs_labels and not (label_tables or precedent):
-            self.questions += [_question_of_label(feed.roles) for feed in self._histories if not feed.roles.label]
+            opened = open_observations(experiment.data, experiment.labels, options)
+        self.sources, self.has_forecasts = opened.sources, bool(opened.layouts)
+        self.tables = [*(table for layout in opened.layouts for table in layout.files), *opened.labels]
+        self._needs = _needs_of(experiment, bool(opened.labels))
+        found, histories, reading = self._roles_and_reading(opened.layouts)
+        self._labels = [
+            find_label_roles(
+                table.following(reading.spelling),
+                experiment.named,
+                self._needs,
+                reading,
+                self._series_in(histories[0]),
+                options,
+            )
+            for table in opened.labels
+        ]
+        self.clock = clock_of_tables(found if self.has_forecasts else [], self._labels, run and run.schema.clock)
+        self.classes, self._class_lines = self._classes(found)
+        names = distinct_stems([each.table for each in histories]) if reading.files_are_series else []
+        by_table = dict(zip((each.table for each in histories), names, strict=False))
+        schedules = [Schedule.of(each, by_table.get(each.table, ONLY_SERIES), self.clock) for each in found]
+        self._is_history = [any(each is other for other in histories) for each in found]
+        self._schedules = self._settled(schedules)
+        if not earlier:
+            first = self._histories[0]
+            waits = {"waits_for_the_day": first.waits_for_the_day, "waits_for_the_round": first.waits_for_the_round}
+            reading = replace(reading, label_days=opened.label_days, **waits)  # type: ignore[arg-type]
+            if not reading.named.label and self._labels and self._labels[0].value in opened.labels[0].columns:
+                reading = replace(reading, named=replace(reading.named, label=self._labels[0].value))
+        self._reading = reading
+        self.feeds = self._forecast_feeds()
+        size = block_size_for(experiment)
+        self.label_feeds = [LabelFeed(each, reading, self.clock, self.classes, size) for each in self._labels]
+        self.questions = self._questions(needs_labels)
 
     @property
     def history(self) -> ForecastFeed:
-        return self._histories[0]
+        """The first table that is no future table."""
+        return self.feeds[self._is_history.index(True)]
+
+    @property
+    def schema(self) -> Schema:
+        return self._run.schema if self._run and not self.has_forecasts else self.history.schema
+
+    @functools.cached_property
+    def reading(self) -> Reading:
+        """For the tables to come."""
+        first, earlier = self._histories[0], self._earlier
+        if earlier:
+            learnt = (each.calendar for each in self._schedules if each.calendar not in (None, earlier.calendar))
+            return replace(earlier, calendar=next(learnt, earlier.calendar))
+        if not (first.roles.target_time and first.roles.has_times):
+            return self._reading
+        calendar = first.calendar or self._calendar(self._histories)
+        return replace(self._reading, calendar=calendar, horizons=_reach(self._histories))
 
     @property
     def lines(self) -> list[str]:
         """How the input was read, in plain words."""
-        experiment, labels = self._experiment, [feed.roles for feed in self.label_feeds]
-        lines = [
-            line
-            for feed in self._histories
-            for line in describe(
-                feed.roles, feed.schedule, labels, experiment.named, experiment.alphas, self._files_are_series
-            )
-        ]
-        lines += [describe_future(feed.roles, feed.schedule, experiment.named) for feed in self.future]
-        topics = list(dict.fromkeys(line.partition(":")[0] for line in lines))
+        named, by_file = self._experiment.named, self._reading.files_are_series
+        lines = [line for each in self._histories for line in describe(each, self._labels, named, by_file)]
+        lines += [describe_future(each, named) for each in self._futures]
+        topics = list(dict.fromkeys(line.partition(":")[0] for line in lines)) if self.has_forecasts else ["Labels"]
         lines = list(dict.fromkeys(lines))
         # Files may differ in their columns' names and their reach. Two ways for each topic are enough to show it.
-        return [line for topic in topics for line in [each for each in lines if each.startswith(f"{topic}:")][:2]]
-
-    @functools.cached_property
-    def precedent(self) -> Precedent:
-        if self._given:
-            return self._given
-        precedent = self._precedent_of(self.history)
-        if not (self.history.roles.target_time and self.history.has_times):
-            return precedent
-        shortest = min(feed.schedule.reach()[0] for feed in self._histories)
-        return replace(precedent, calendar=self._calendar, shortest=shortest)
+        shown = [line for topic in topics for line in [each for each in lines if each.startswith(f"{topic}:")][:2]]
+        return [*shown, *self._class_lines]
 
     @property
-    def _histories(self) -> list[ForecastFeed]:
-        return [feed for feed in self.feeds if feed not in self.future]
+    def notebooks(self) -> list[list[str]]:
+        """Lists of notes, which grow as the feeds are read."""
+        feeds = [*self.label_feeds, *self.feeds]
+        of_feeds = [notes for feed in feeds for notes in (feed.notes, feed.table.notes)]
+        return [*(feed.roles.notes for feed in self.feeds), *of_feeds, *(table.notes for table in self.tables)]
 
-    def _forecast_feeds(self, layouts: Sequence[Layout]) -> list[ForecastFeed]:
-        if precedent := self._given:
-            names = _series_names(layouts, precedent.files_are_series)
-            feeds = [self._feed(layout, name, precedent) for layout, name in zip(layouts, names, strict=True)]
-            self._files_are_series = precedent.files_are_series
-            return feeds
+    @property
+    def _histories(self) -> list[Schedule]:
+        return [each for each, is_history in zip(self._schedules, self._is_history, strict=True) if is_history]
+
+    @property
+    def _futures(self) -> list[Schedule]:
+        return [each for each, is_history in zip(self._schedules, self._is_history, strict=True) if not is_history]
+
+    def _roles_and_reading(self, layouts: Sequence[Layout]) -> tuple[list[Roles], list[Roles], Reading]:
+        """The roles of all tables, in their order; those of the histories among them; and how those are read."""
+        if reading := self._earlier:
+            found = [self._roles(layout, reading) for layout in layouts]
+            found = (
+                _alike(found, self._run) if found else [roles_without_rows(without_rows(reading), self._needs, reading)]
+            )
+            return found, found, reading
         leader = max(layouts, key=self._is_like_a_history) if len(layouts) > 1 else layouts[0]
-        roles = self._roles(leader, None)
-        histories = [each for each in layouts if each is leader or not self._is_future(each, roles)]
-        self._files_are_series = len(histories) > 1
-        by_layout = {
-            layout: self._feed(layout, name, None, roles if layout is leader else None)
-            for layout, name in zip(histories, _series_names(histories, self._files_are_series), strict=True)
-        }
-        if futures := [each for each in layouts if each not in by_layout]:
-            if self._files_are_series and not roles.series:
-                raise InputError("Beside several files of history, a table with no labels needs a --series column.")
-            precedent = self._precedent_of(by_layout[leader])
-            self.future = [self._feed(layout, ONLY_SERIES, precedent) for layout in futures]
-            by_layout |= zip(futures, self.future, strict=True)
-        return [by_layout[layout] for layout in layouts]
+        by_layout = {leader: self._roles(leader)}
+        histories = [each for each in layouts if each is leader or not self._is_future(each, by_layout[leader])]
+        reading = Reading.of(by_layout[leader], self._experiment.named, files_are_series=len(histories) > 1)
+        if len(layouts) > len(histories) > 1 and not reading.named.series:
+            raise InputError("Beside several files of history, a table with no labels needs a --series column.")
+        if self._needs.has_labels and reading.files_are_series and not (reading.named.series or self._needs.id):
+            raise InputError("With --labels, several files of forecasts need a --series column to match labels by.")
+        for layout in layouts:
+            if layout is not leader:
+                layout.table.following(reading.spelling)
+                by_layout[layout] = self._roles(layout, None if layout in histories else reading)
+        found = _alike([by_layout[layout] for layout in layouts], self._run)
+        return found, [each for each in found if each.layout in histories], reading
 
-    def _number_rows(self) -> None:
-        """Where row numbers are the times, tables that await their labels carry on from those that have them."""
-        if self.history.has_times or self._files_are_series:
-            return
-        feeds = sorted(self.feeds, key=lambda feed: feed.roles.awaits_labels)
-        for earlier, later in itertools.pairwise(feeds):
-            rows = len(earlier.table.read({earlier.table.columns[0]: "text"}))
-            later.first_position = earlier.first_position + rows
+    def _roles(self, layout: Layout, history: Reading | None = None) -> Roles:
+        experiment = self._experiment
+        roles = find_roles(layout, experiment.named, self._needs, history)
+        roles = roles if experiment.forecaster is None else observed(roles, experiment)
+        if not roles.table.has_rows():
+            raise InputError(f"{roles.table.name} has a header but no rows.")
+        if roles.lacks_own_bands and not history and _specs(experiment) == {"raw"}:
+            raise lacks_raw(roles)
+        if (roles.has_times or roles.carried) and experiment.forecaster is None:
+            roles.table.hold(roles.wanted)
+        return roles
 
     def _is_like_a_history(self, layout: Layout) -> tuple[bool, bool]:
         named = self._experiment.named
         issues = [named.time] if named.time else [*ISSUE_TIMES, *LIKELY_ISSUE_TIMES, *layout.names.get("fold", ())]
-        return not self._labels_are_apart and has_label(layout, named), bool(layout.table.find(*issues))
+        return not self._needs.has_labels and has_label(layout, named), bool(layout.table.find(*issues))
 
     def _is_future(self, layout: Layout, history: Roles) -> bool:
-        find = layout.table.find
-        if not self._labels_are_apart:
-            return (
-                bool(history.label) and not find(history.label or "") and not has_label(layout, self._experiment.named)
-            )
+        find, label = layout.table.find, history.label
+        if not self._needs.has_labels:
+            return bool(label and not find(label) and not has_label(layout, self._experiment.named))
         issue = history.time or history.fold
         return bool(issue and history.target_time and not find(issue, "time", *ISSUE_TIMES, *LIKELY_ISSUE_TIMES))
 
-    def _roles(self, layout: Layout, precedent: Precedent | None) -> Roles:
-        experiment = self._experiment
-        named = precedent.names_for(layout) if precedent else experiment.named
-        has = {"has_labels": self._labels_are_apart, "has_forecaster": experiment.forecaster is not None}
-        roles = find_roles(layout, named, experiment.alphas, **has)
-        if precedent:
-            precedent.apply(roles, self._labels_are_apart)
-        asked = {each.strip().lower() for each in experiment.calibrators if isinstance(each, str)}
-        if asked & {"raw", "all"}:
-            find_own_bands(roles, experiment.alphas, experiment.side, is_needed="raw" in asked and not precedent)
-        return roles
+    def _series_in(self, roles: Roles) -> "functools.partial[set[str]]":
+        """What the forecasts have in one of their series columns, here or earlier in the run."""
 
-    def _feed(self, layout: Layout, name: str, precedent: Precedent | None, roles: Roles | None = None) -> ForecastFeed:
-        experiment, roles = self._experiment, roles or self._roles(layout, precedent)
+        def cells(known: Sequence[str], place: int) -> set[str]:
+            parts = len(roles.series) + bool(roles.models)
+            earlier = {name.rsplit("/", parts - 1)[place] for name in known if name.count("/") >= parts - 1}
+            return earlier | distinct_cells(roles.table, roles.series[place])
+
+        return functools.partial(cells, self._run.series if self._run else ())
+
+    def _classes(self, found: Sequence[Roles]) -> tuple[Classes | None, list[str]]:
+        if self._experiment.forecaster is not None:
+            columns = [(each.table, each.label) for each in found if each.label]
+            return classes_for(self._experiment, [*columns, *((each.table, each.value) for each in self._labels)])
+        if self._run and not self.has_forecasts:
+            return self._run.schema.classes, []
+        return Classes(list(found[0].probabilities)) if found[0].probabilities else None, []
+
+    def _calendar(self, histories: Sequence[Schedule]) -> Calendar:
+        # Where only lines have come so far, a day's rows are too few to show what their horizons count.
+        known = (self._earlier and self._earlier.calendar) or (self._run and self._run.calendar)
+        return known or calendar_of(histories, self._labels)
+
+    def _settled(self, schedules: Sequence[Schedule]) -> list[Schedule]:
+        if not any(each.needs_calendar for each in schedules):
+            return list(schedules)
+        pairs = list(zip(schedules, self._is_history, strict=True))
+        calendar = self._calendar([each for each, is_history in pairs if is_history])
+        last_issue = max(self._run.last_issue if self._run else -NEVER, *(each.last_issue for each in schedules))
+        latest = functools.partial(latest_label, schedules, self._labels, last_issue)
+        if self._earlier:
+            return [each.settled(calendar, Past(self._earlier.horizons, latest)) for each in schedules]
+        histories = [each.settled(calendar) for each, is_history in pairs if is_history]
+        is_asked = all(self._is_history) or any(each.is_open for each in histories)
+        past, done = None if is_asked else Past(_reach(histories), latest), iter(histories)
+        return [next(done) if is_history else each.settled(calendar, past) for each, is_history in pairs]
+
+    def _forecast_feeds(self) -> list[ForecastFeed]:
+        """Where rows are counted, tables that await their labels carry on from those that have them."""
+        experiment, reading, first = self._experiment, self._reading, self._schedules[0].roles
         sizes = [block_size_for(experiment, deep) for deep in (False, True)]
-        if experiment.forecaster is not None:
-            return observation_feed(experiment, layout.table, roles, name, sizes[0])
-        if roles.probabilities:
-            sizes = [min(size, _MOST_PROBABILITIES_PER_BLOCK // len(roles.probabilities)) for size in sizes]
-        return ForecastFeed(layout.table, roles, name, *sizes)
-
-    def _precedent_of(self, feed: ForecastFeed) -> Precedent:
-        roles = feed.roles
-        named = spelled_out(roles, self._experiment.named)
-        return Precedent(
-            named,
-            roles.model,
-            roles.models,
-            roles.carried,
-            feed.carried_types(),
-            feed.has_times,
-            self._files_are_series,
-        )
-
-    def _check_alike(self) -> None:
-        first = self.history
-        for feed in self.feeds:
-            if feed.shape != first.shape:
-                raise InputError(
-                    f"{feed.table.name} and {first.table.name} have different columns. "
-                    "Replay them apart; or, if only spare columns differ, name those to keep with --carry."
-                )
-        if self._labels_are_apart and self._files_are_series and len(self.feeds) > 1 and not first.roles.series:
-            raise InputError("With --labels, several files of forecasts need a --series column to match labels by.")
-
-    def _share_clock_and_classes(self, clock: Clock | None) -> None:
-        issue_times = {name: dtype for feed in self.feeds for name, dtype in feed.issue_times.items()}
-        others = [*(feed.other_times for feed in self.feeds), *(feed.times for feed in self.label_feeds)]
-        other_times = {name: dtype for each in others for name, dtype in each.items()}
-        tables = [feed.table for feed in (*self.feeds, *self.label_feeds)]
-        self.own_clock = common_clock(issue_times, other_times, tables)
-        # A clock of the wrong kind cannot read these times at all. Whoever gave it must refuse them.
-        self.clock = clock if clock and clock.is_calendar == self.own_clock.is_calendar else self.own_clock
-        probabilities = self.history.roles.probabilities
-        self.classes = Classes(list(probabilities)) if probabilities else None
-        for feed in (*self.feeds, *self.label_feeds):
-            feed.clock, feed.classes = self.clock, self.classes
-        for feed in self.feeds:
-            feed.schedule.clock = self.clock
-
-    def _settle_timing(self) -> None:
-        if not any(feed.schedule.needs_calendar for feed in self.feeds):
-            return
-        for feed in (*self._histories, *self.future):
-            follows = self._given or (feed in self.future and not self.questions)
-            if not feed.schedule.settle(self._calendar, self.precedent.shortest if follows else 1):
-                self.questions.append(question_of_horizon(feed.roles))
-        for labels in self.label_feeds:
-            labels.wait = self.history.schedule.label_wait
-
-    def _raise_doubts(self) -> None:
-        for feed in self._histories[:_MOST_DOUBTED]:
-            found = doubts(feed.roles, feed.schedule, self._experiment.named)
-            if question := question_of_repeats(feed.roles, found):
-                self.questions.append(question)
+        if first.probabilities:
+            sizes = [min(size, _MOST_PROBABILITIES_PER_BLOCK // len(first.probabilities)) for size in sizes]
+        is_counted = (first.needs.id and not first.id) or not (first.has_times or reading.files_are_series)
+        feeds, rows_before = {}, 0
+        for place, schedule in sorted(enumerate(self._schedules), key=lambda each: each[1].roles.awaits_labels):
+            if experiment.forecaster is None:
+                feeds[place] = ForecastFeed(schedule, reading, self.classes, sizes[0], sizes[1], rows_before)
             else:
-                feed.roles.notes += found
-        for feed in self.future:
-            feed.roles.notes += doubts_of_future(feed.roles, feed.schedule, self.history.schedule)
+                feeds[place] = observation_feed(experiment, schedule, reading, self.classes, sizes[0], rows_before)
+            if is_counted and len(feeds) < len(self._schedules):
+                rows_before += len(schedule.roles.table.read({schedule.roles.table.columns[0]: "text"}))
+        return [feeds[place] for place in sorted(feeds)]
 
-    @functools.cached_property
-    def _calendar(self) -> Calendar:
-        if self._given and self._given.calendar:
-            return self._given.calendar
-        schedules = [feed.schedule for feed in self._histories]
-        keys = [each.keys.select(name for name in (*_KEYS, "issue") if name in each.keys) for each in schedules]
-        calendar = Calendar.of(pl.concat(keys, how="diagonal"))
-        if measured := [
-            rows for each, rows in zip(schedules, keys, strict=True) if each.measures_horizons and len(rows)
-        ]:
-            return calendar.fitted(pl.concat(measured))
-        # Forecasts may be made for every sixth time only, where the labels have them all.
-        of_labels = self._calendar_of_labels() if self.history.roles.derives_issue else None
-        return of_labels if of_labels and of_labels.is_finer_than(calendar) else calendar
-
-    def _calendar_of_labels(self) -> Calendar | None:
-        roles = self.label_feeds[0].roles if self.label_feeds else None
-        if not (roles and roles.time):
-            return None
-        wanted: dict[str, ColumnType] = {**dict.fromkeys(roles.series, "text"), roles.time: "time"}
-        if (rows := first_rows(roles.table, wanted)) is None or (rows := rows.drop_nulls()).is_empty():
-            return None
-        times = moments(self.clock, self.clock.ticks(rows[roles.time]))
-        return Calendar.of(pl.DataFrame({"series": series_names(rows, roles.series), "target": times}))
+    def _questions(self, needs_labels: bool) -> list[str]:
+        questions = [question_of_horizon(each.roles) for each in (*self._histories, *self._futures) if each.is_open]
+        if self._earlier:
+            return questions
+        if self._experiment.forecaster is None:
+            for schedule in self._histories[:_MOST_DOUBTED]:
+                found = doubts(
+                    schedule, self._experiment.named, any("delay" in each for each in self._experiment.arrivals)
+                )
+                question = question_of_repeats(schedule.roles, found)
+                questions += [question] if question else []
+                schedule.roles.notes.extend(() if question else found)
+            for schedule in self._futures:
+                schedule.roles.notes.extend(doubts_of_future(schedule, self._histories[0]))
+        if needs_labels and not self._labels:
+            questions += [_question_of_label(each.roles) for each in self._histories if not each.roles.label]
+        return questions
 
 
 def block_size_for(experiment: Experiment, deep: bool = False) -> int:
@@ -270,8 +276,52 @@ def block_size_for(experiment: Experiment, deep: bool = False) -> int:
     return experiment.block_size or max(64, min(usual, _MOST_SETS_PER_BLOCK // sets))
 
 
-def _series_names(layouts: Sequence[Layout], files_are_series: bool) -> list[str]:
-    return distinct_stems([layout.table for layout in layouts]) if files_are_series else [ONLY_SERIES] * len(layouts)
+def _specs(experiment: Experiment) -> set[object]:
+    return {each.strip().lower() if isinstance(each, str) else None for each in experiment.calibrators}
+
+
+def _needs_of(experiment: Experiment, has_labels: bool) -> Needs:
+    costs = (experiment.cost or {}).values()
+    reads_distribution = experiment.chance_above is not None or any(isinstance(each, str) for each in costs)
+    return Needs(
+        experiment.alphas,
+        experiment.side,
+        has_labels,
+        has_forecaster=experiment.forecaster is not None,
+        shows_raw=bool(_specs(experiment) & {"raw", "all"}),
+        levels=experiment.quantiles or (_DECILES if reads_distribution else ()),
+        id=experiment.id,
+        row_columns={name: (kind, experiment.option_naming(name)) for name, kind in experiment.row_columns.items()},
+    )
+
+
+def _alike(found: Sequence[Roles], run: SoFar | None) -> list[Roles]:
+    """Tables go together if their blocks have the same columns. One that lacks own bands gets empty ones."""
+
+    def form(roles: Roles) -> list[object]:
+        optional = (
+            roles.series,
+            roles.target_time,
+            roles.known_at or roles.awaits_arrivals,
+            roles.is_band,
+            roles.scale,
+        )
+        named = (roles.carried.values(), roles.models, sorted(roles.probabilities))
+        return [roles.has_times, *map(bool, optional), *map(list, named)]
+
+    if odd := next((each for each in found if form(each) != form(found[0])), None):
+        raise InputError(
+            f"{odd.table.name} and {found[0].table.name} have different columns. "
+            "Replay them apart; or, if only spare columns differ, name those to keep with --carry."
+        )
+    own_bands = run.schema.own_bands if run else any(each.own_bands for each in found)
+    return [
+        replace(each, own_bands=own_bands, lacks_own_bands=each.lacks_own_bands and not own_bands) for each in found
+    ]
+
+
+def _reach(schedules: Sequence[Schedule]) -> list[int]:
+    return sorted({horizon for each in schedules for horizon in each.reach()})
 
 
 def _question_of_label(roles: Roles) -> str:

@@ -2,64 +2,90 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 from driftline.engine.errors import InputError, suggestion
 from driftline.feeds.layouts.models import Model, lacks_levels, levels_for
-from driftline.feeds.layouts.peeking import distinct_cells
-from driftline.feeds.layouts.roles import Band, Named, Roles
+from driftline.feeds.layouts.roles import Named, Roles
 from driftline.feeds.layouts.unreadable import reshaping_advice
 
 _CLASS = re.compile(r"(?:p|prob|proba|probability)[ _.:]", re.IGNORECASE)
 
 
-def find_forecasts(roles: Roles, named: Named, alphas: Sequence[float]) -> None:
+def with_forecasts(roles: Roles, named: Named, spare: Sequence[str]) -> Roles:
+    """`spare` are the columns that have no other role."""
     table = roles.table
     if named.probabilities is not None:
-        roles.probabilities = _probabilities(roles, named)
-        return
+        return replace(roles, probabilities=_probabilities(roles, named, spare))
     if table.find("len_train_window") and (advice := reshaping_advice(table)):
         raise InputError(advice)
-    points = _pick_rows(roles, named)
+    roles, points = _with_rows_picked(roles, named)
     if named.lower or named.upper:
-        _take_named_band(roles, named, points, alphas)
-        return
-    roles.found = _named_models(roles, points) if points else roles.layout.models(roles.spare)
-    if not roles.found:
-        raise InputError(reshaping_advice(table) or _lacks_forecasts(roles))
+        roles = _with_named_bands(roles, named, points)
+    else:
+        found = _named_models(roles, points) if points else roles.layout.models(spare)
+        if not (found := found or roles.layout.models(roles.spare)):
+            raise InputError(reshaping_advice(table) or _lacks_forecasts(roles))
+        roles = _with_one_model(roles, *found) if len(found) == 1 else _with_several_models(roles, found)
     if len(roles.found) > 1:
-        _take_points(roles)
-        return
-    (model,) = roles.found
-    model.fallback = model.fallback or (None if model.has_band else model.quantile(0.5))
-    bands = [] if model.point else [_band(roles, model, alpha, named.side) for alpha in alphas]
-    if model.point or (None in bands and model.fallback):
-        roles.forecast = list(filter(None, [model.point or model.fallback]))
-        return
-    for alpha, band in zip(alphas, bands, strict=True):
-        if band is None:
-            raise lacks_levels(table.name, levels_for(alpha, named.side), model.alphas)
-        roles.lower.append(band[0])
-        roles.upper.append(band[1])
-    roles.side = named.side if roles.lower == roles.upper else None
-    roles.forecast = [] if model.band else list(filter(None, [_quantile(roles, model, 0.5)]))
+        if roles.models:
+            raise InputError(f"{table.name} names its models in '{roles.model}', so give one --forecast at most.")
+        roles = replace(roles, models=[model.name for model in roles.found])
+    return _with_own_bands(roles)
 
 
-def find_own_bands(roles: Roles, alphas: Sequence[float], side: str | None, is_needed: bool) -> None:
-    """The bands beside the points that are calibrated."""
-    if roles.lower or not any(model.has_band for model in roles.found):
-        return
-    bands = [[_band(roles, model, alpha, side) for alpha in alphas] for model in roles.found]
-    for alpha, by_model in zip(alphas, zip(*bands, strict=True), strict=True):
-        if not any(by_model) and is_needed:
-            possible = sorted({round(each, 12) for model in roles.found for each in model.alphas})
-            raise lacks_levels(roles.table.name, levels_for(alpha, side), possible)
-        if not any(by_model):
-            return
-    roles.own_bands = bands
-    if lacking := [model.name for model, own in zip(roles.found, bands, strict=True) if None in own]:
-        roles.notes.append(
-            f"{roles.table.name}: raw has nothing to show where a band is lacking: {', '.join(lacking)}."
-        )
+def lacks_raw(roles: Roles) -> InputError:
+    needs, possible = roles.needs, sorted({round(each, 12) for model in roles.found for each in model.alphas})
+    return lacks_levels(roles.table.name, levels_for(needs.alphas[0], needs.side), possible)
+
+
+def _with_one_model(roles: Roles, model: Model) -> Roles:
+    is_banded = model.band or model.compute or model.alphas
+    fallback = model.fallback or (None if is_banded else model.quantile(0.5))
+    has_ends = model.compute or all(model.ends(alpha, roles.needs.side) for alpha in roles.needs.alphas)
+    if model.point or (fallback and not has_ends):
+        return replace(roles, found=[model.with_point(model.point or fallback)])
+    if not (has_ends or len(model.quantiles) > 1):
+        raise lacks_raw(replace(roles, found=[model]))
+    return _with_bands(roles, [model])
+
+
+def _with_several_models(roles: Roles, found: Sequence[Model]) -> Roles:
+    """They are compared by their points if all have one, and otherwise by their bands."""
+    found = [model.with_point(model.point or model.quantile(0.5)) for model in found]
+    if not (pointless := [model.name for model in found if not (model.point or model.compute)]):
+        return replace(roles, found=found)
+    if all(model.band or model.compute or len(model.quantiles) > 1 for model in found):
+        return _with_bands(roles, found)
+    raise InputError(
+        f"{roles.table.name} has several models, and '{pointless[0]}' has no point forecast or median. "
+        "Pick one model with --forecast, to calibrate its band."
+    )
+
+
+def _with_bands(roles: Roles, found: Sequence[Model]) -> Roles:
+    needs = roles.needs
+    bands = [model.ends(alpha, needs.side) for model in found for alpha in needs.alphas]
+    is_lone = all(band is None or band[0] == band[1] for band in bands)
+    found = [model.with_point(model.point or (None if model.band else model.quantile(0.5))) for model in found]
+    return replace(roles, found=found, is_band=True, side=needs.side if is_lone else None)
+
+
+def _with_own_bands(roles: Roles) -> Roles:
+    """`raw` shows only what a model gave: a band at a level that its quantiles have, or lie on both sides of."""
+    needs, name = roles.needs, roles.table.name
+    if not (roles.is_band or (needs.shows_raw and any(model.has_band for model in roles.found))):
+        return roles
+    reaching = {alpha: [model for model in roles.found if model.reaches(alpha, needs.side)] for alpha in needs.alphas}
+    unreached = [f"{100 * (1 - alpha):.10g}%" for alpha, models in reaching.items() if not models]
+    lacking = [each.name for each in roles.found if any(models and each not in models for models in reaching.values())]
+    if unreached and needs.shows_raw:
+        roles.notes.append(f"{name}: raw is left out at {' and '.join(unreached)}, which its quantiles do not reach.")
+    if lacking and needs.shows_raw:
+        roles.notes.append(f"{name}: raw has nothing to show where a band is lacking: {', '.join(lacking)}.")
+    if len(unreached) == len(needs.alphas):
+        return replace(roles, lacks_own_bands=True)
+    return replace(roles, own_bands=bool(not roles.is_band or unreached or lacking or roles.layout.has_holes))
 
 
 def _lacks_forecasts(roles: Roles) -> str:
@@ -75,18 +101,22 @@ def _lacks_forecasts(roles: Roles) -> str:
     return text
 
 
-def _pick_rows(roles: Roles, named: Named) -> Sequence[str]:
-    """Where a column names the models, --forecast may pick among them. Returns the names that are columns instead."""
+def _with_rows_picked(roles: Roles, named: Named) -> tuple[Roles, Sequence[str]]:
+    """Where a column names the models, --forecast may pick among them. Also gives the names that are columns."""
+    # A long table's column of values has been spread over its levels.
+    asked = [name for name in named.forecast if not (roles.layout.is_long and roles.layout.files[0].find(name))]
     if not roles.model:
-        return named.forecast
-    table, found = roles.table, distinct_cells(roles.table, roles.model)
-    points = [name for name in named.forecast if name not in found and table.find(name)]
-    roles.picked = [name for name in named.forecast if name not in points]
-    if unknown := [name for name in roles.picked if name not in found]:
+        return roles, asked
+    table, found = roles.table, set[str]()
+    # R writes NA for the model, as for the time, of a row that holds only an outcome.
+    for rows in table.batches({roles.model: "text"} | ({roles.time: "time"} if roles.time else {}), 1 << 18):
+        found.update(rows.drop_nulls()[roles.model].unique())
+    points = [name for name in asked if name not in found and table.find(name)]
+    picked = [name for name in asked if name not in points]
+    if unknown := [name for name in picked if name not in found]:
         raise InputError(f"{table.name} has no model or column '{unknown[0]}'. {suggestion(unknown[0], sorted(found))}")
-    models = sorted(set(roles.picked) or found)
-    roles.models = models if len(models) > 1 else []
-    return points
+    models = sorted(set(picked) or found)
+    return replace(roles, picked=picked, models=models if len(models) > 1 else []), points
 
 
 def _named_models(roles: Roles, points: Sequence[str]) -> list[Model]:
@@ -100,68 +130,49 @@ def _named_models(roles: Roles, points: Sequence[str]) -> list[Model]:
         elif median := table.find(f"{name}-median"):
             model = layout.band_of(median)
         else:
-            model = layout.by_name[name].with_point(None)
-        model.name = name
-        models.append(model)
+            model = layout.by_name[name]
+        models.append(replace(model, name=name))
     return models
 
 
-def _take_points(roles: Roles) -> None:
-    if roles.models:
-        raise InputError(f"{roles.table.name} names its models in '{roles.model}', so give one --forecast at most.")
-    for model in roles.found:
-        if not (point := model.point or _quantile(roles, model, 0.5)):
-            raise InputError(
-                f"{roles.table.name} has several models, and '{model.name}' has no point forecast or median. "
-                "Pick one model with --forecast, to calibrate its band."
-            )
-        roles.forecast.append(point)
-        roles.models.append(model.name)
-
-
-def _take_named_band(roles: Roles, named: Named, points: Sequence[str], alphas: Sequence[float]) -> None:
-    table = roles.table
-    counts = {len(names) for names in (named.lower, named.upper) if names}
-    if len(counts) > 1 or not counts <= {1, len(alphas)} or len(points) > 1:
-        raise InputError("Give --lower and --upper once, or once per --alpha, and one --forecast at most.")
-    lower, upper = (
-        [table.require(name, option) for name in names] * (len(alphas) // max(counts))
-        for option, names in (("--lower", named.lower), ("--upper", named.upper))
+def _with_named_bands(roles: Roles, named: Named, points: Sequence[str]) -> Roles:
+    table, alphas = roles.table, roles.needs.alphas
+    lower, upper, points = (
+        [table.require(name, option) for name in names]
+        for option, names in (("--lower", named.lower), ("--upper", named.upper), ("--forecast", points))
     )
-    roles.lower, roles.upper = lower or upper, upper or lower
-    if not (lower and upper):
-        roles.side = "lower" if lower else "upper"
-        if named.side not in (None, roles.side):
-            raise InputError(
-                f"--side {named.side} needs a point or that end of a band, but only --{roles.side} is given."
-            )
-    roles.forecast = [table.require(name, "--forecast") for name in points]
-    roles.forecast = roles.forecast or list(filter(None, [table.find("forecast")]))
+    side = None if lower and upper else "lower" if lower else "upper"
+    if side and named.side not in (None, side):
+        raise InputError(f"--side {named.side} needs a point or that end of a band, but only --{side} is given.")
+    bands = list(zip(lower or upper, upper or lower, strict=False))
+    are_models = len(alphas) == 1 < len(bands)
+    is_even = bool(side) or len(lower) == len(upper)
+    if not (is_even and (len(points) in (0, len(bands)) if are_models else len(bands) in (1, len(alphas)))) or (
+        len(points) > 1 and not are_models
+    ):
+        raise InputError(
+            "Give --lower and --upper once, or once per --alpha, and one --forecast at most. "
+            "For several models, give one --alpha, and each of them once per model."
+        )
+    if are_models:
+        names = points or [low if side else f"{low} to {high}" for low, high in bands]
+        if len(set(names)) < len(names):
+            raise InputError(f"'{max(names, key=names.count)}' is given for two models. Name each once.")
+        found = [
+            Model(name, name if points else None, named={alphas[0]: band})
+            for name, band in zip(names, bands, strict=True)
+        ]
+    else:
+        by_alpha = dict(zip(alphas, bands * (len(alphas) // len(bands)), strict=True))
+        found = [Model("", points[0] if points else table.find("forecast"), named=by_alpha)]
+    return replace(roles, found=found, is_band=True, side=side)
 
 
-def _band(roles: Roles, model: Model, alpha: float, side: str | None) -> Band | None:
-    """Columns that give their level come before those that do not, unless those are plainly lower and upper."""
-    lower, upper = (_quantile(roles, model, level) for level in levels_for(alpha, side))
-    is_plain = model.band and model.band[0].casefold() == "lower"
-    return (lower, upper) if lower and upper and not is_plain else model.band
-
-
-def _quantile(roles: Roles, model: Model, level: float) -> str | None:
-    if (column := model.quantile(level)) or not model.compute:
-        return column
-    name = f"quantile {level:g} of {model.name or 'the forecast'}"
-    roles.computed[name] = model.compute(level)
-    roles.computed_from |= model.inputs
-    return name
-
-
-def _probabilities(roles: Roles, named: Named) -> dict[str, str]:
+def _probabilities(roles: Roles, named: Named, spare: Sequence[str]) -> dict[str, str]:
     table, prefix = roles.table, named.probabilities or ""
     if named.forecast or named.lower or named.upper or named.scale:
         raise InputError("--probabilities gives the forecasts, so leave out --forecast, --lower, --upper and --scale.")
-    spare = [
-        name for name in roles.spare if len(name) > len(prefix) and name not in (*named.groups, *(named.carry or ()))
-    ]
+    spare = [name for name in spare if len(name) > len(prefix)]
     columns = [name for name in spare if name.startswith(prefix)]
     columns = columns or [name for name in spare if name.casefold().startswith(prefix.casefold())]
     if len(columns) < 2:

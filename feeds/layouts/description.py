@@ -14,22 +14,25 @@ from driftline.feeds.timing.periods import Steps, spelled
 _MOST_LISTED = 6
 
 
-def describe(
-    roles: Roles, schedule: Schedule, labels: Sequence[LabelRoles], named: Named, alphas: Sequence[float], by_file: bool
-) -> list[str]:
+def describe(schedule: Schedule, labels: Sequence[LabelRoles], named: Named, by_file: bool) -> list[str]:
+    roles = schedule.roles
     is_plain = type(roles.layout) is Layout or not (roles.layout.holds_targets or not roles.layout.is_doubtful)
     lines = {
         "Layout": None if is_plain else roles.layout.title,
         "Series": _series(roles, by_file),
-        "Forecast": _forecast(roles, named, alphas),
+        "Cases": roles.needs.id
+        and f"each row is one, with its {f'id in {_column(roles.id)}' if roles.id else 'number for its id, from 0'}",
+        "Forecast": _forecast(roles),
         "Issued": _issued(roles, schedule, named),
         "Ahead": _ahead(roles, schedule, named),
         "Labels": _labels(roles, schedule, labels),
+        "Unused": _unused(roles, labels),
     }
     return [f"{topic}: {text}." for topic, text in lines.items() if text]
 
 
-def describe_future(roles: Roles, schedule: Schedule, named: Named) -> str:
+def describe_future(schedule: Schedule, named: Named) -> str:
+    roles = schedule.roles
     labels = "has no labels yet" if roles.awaits_labels else "follows the history"
     issued = f", and was issued {_issued(roles, schedule, named)}" if schedule.is_one_issue else ""
     return f"Future: {roles.table.name} {labels}{issued}."
@@ -63,38 +66,48 @@ def _series(roles: Roles, by_file: bool) -> str:
     return f"one for each {_listed(keys)}" if keys else "the whole table is one"
 
 
-def _forecast(roles: Roles, named: Named, alphas: Sequence[float]) -> str | None:
+def _forecast(roles: Roles) -> str | None:
+    alphas, side = roles.needs.alphas, roles.needs.side
     level = _listed([f"{100 * (1 - alpha):.10g}%" for alpha in alphas])
     unstated = _assumed("the table gives no level, so set --alpha to match")
     if roles.probabilities:
         return f"the probabilities of {len(roles.probabilities):,} classes ({_listed(list(roles.probabilities))})"
-    if roles.lower:
-        bands = [
-            f"'{low}'" if low == high else f"'{low}' to '{high}'"
-            for low, high in zip(roles.lower, roles.upper, strict=True)
-        ]
-        what = _listed(list(dict.fromkeys(bands)))
-        what = f"from {roles.found[0].computed_from}" if roles.lower[0] in roles.computed else what
-        quantiles = [model.quantile(levels_for(alphas[0], roles.side)[0]) for model in roles.layout.by_name.values()]
-        is_stated = roles.lower[0] in (*quantiles, *roles.computed)
-        kind = f"{roles.side} bound" if roles.side else "band"
-        return f"the {kind} {what}, at {level}{'' if is_stated else unstated}"
-    if not roles.forecast:
+    if roles.is_band:
+        model, kind = roles.found[0], f"{roles.side} bound" if roles.side else "band"
+        ends = zip(roles.lower, roles.upper, strict=True)
+        bands = list(dict.fromkeys(f"'{low}'" if low == high else f"'{low}' to '{high}'" for low, high in ends))
+        if not all(model.ends(alpha, side) for alpha in alphas):
+            return f"the {kind} at {level}, from {_source(model)}"
+        quantiles = [each.quantile(levels_for(alphas[0], roles.side)[0]) for each in roles.layout.by_name.values()]
+        kind = f"each model's {kind}," if len(roles.found) > 1 else f"the {kind}"
+        return f"{kind} {_listed(bands)}, at {level}{'' if roles.lower[0] in quantiles else unstated}"
+    if not roles.found:
         return None
-    point = "each model's point" if len(roles.forecast) > 1 else f"the point '{roles.forecast[0]}'"
+    point = "each model's point" if len(roles.found) > 1 else f"the point '{roles.found[0].point}'"
     banded = [model for model in roles.found if model.has_band]
-    if stated := [model for model in banded if _has_levels(model, alphas, named.side)]:
-        source = f", from {stated[0].computed_from}" if stated[0].compute else ""
-        return f"{point}; -c raw shows its own {level} band{source}"
-    if ends := next((model.band for model in banded if model.band), None):
-        return f"{point}; -c raw shows its own band, '{ends[0]}' to '{ends[1]}', as {level}{unstated}"
+    if any(all(model.quantile(each) for alpha in alphas for each in levels_for(alpha, side)) for model in banded):
+        return f"{point}; -c raw shows its own {level} band"
+    if band := next((model.band for model in banded if model.band), None):
+        return f"{point}; -c raw shows its own band, '{band[0]}' to '{band[1]}', as {level}{unstated}"
+    if model := next((each for each in banded if all(each.reaches(alpha, side) for alpha in alphas)), None):
+        return f"{point}; -c raw shows its own {level} band, from {_source(model)}"
     if possible := sorted({round(alpha, 12) for model in banded for alpha in model.alphas}):
         return f"{point}; -c raw shows its own band with --alpha {' or '.join(f'{each:g}' for each in possible[:4])}"
     return point
 
 
-def _has_levels(model: Model, alphas: Sequence[float], side: str | None) -> bool:
-    return bool(model.compute) or all(model.quantile(level) for alpha in alphas for level in levels_for(alpha, side))
+def _source(model: Model) -> str:
+    levels = sorted(model.quantiles)
+    return model.computed_from or f"its {len(levels)} quantiles, {levels[0]:g} to {levels[-1]:g}"
+
+
+def _unused(roles: Roles, labels: Sequence[LabelRoles]) -> str | None:
+    """Columns that have no role, are no part of a forecast that is read, and do not go to the log."""
+    used = {*roles.carried, *(name for model in roles.found for name in model.columns)}
+    used |= {name for each in labels for name in each.only}
+    names = [_column(name) for name in roles.spare if name not in used]
+    names += [f"'{name}' of {each.table.name}" for each in labels[:1] for name in each.spare]
+    return _listed(names) if names else None
 
 
 def _issued(roles: Roles, schedule: Schedule, named: Named) -> str:
@@ -147,7 +160,7 @@ def _ahead(roles: Roles, schedule: Schedule, named: Named) -> str:
     if schedule.needs_calendar and schedule.calendar:
         source = f" as {_column(roles.horizon)} says" if roles.horizon else ""
         skips = schedule.calendar.has_time_off and roles.derives_issue and not roles.issued
-        return f"{schedule.calendar.spelled(*schedule.reach(), skips)}{source}{target}"
+        return f"{schedule.calendar.spelled((reach := schedule.reach())[0], reach[-1], skips)}{source}{target}"
     if roles.horizon:
         return f"as {_column(roles.horizon)} says{target or ', in steps from one issue time to the next'}"
     if roles.horizons:
@@ -160,7 +173,9 @@ def _labels(roles: Roles, schedule: Schedule, labels: Sequence[LabelRoles]) -> s
         first = labels[0]
         value = "a column for each series" if first.value.startswith(ROW) else _column(first.value)
         keys = [
-            _column(name) for name in (*first.series, first.time, first.horizon) if name and not name.startswith(ROW)
+            _column(name)
+            for name in (*first.series, first.time, first.horizon, first.id)
+            if name and not name.startswith(ROW)
         ]
         source = f"{value} of {first.table.name}, by {_listed(keys) if keys else 'row'}"
         source += f", where {_listed([f'{name} is {cell}' for name, cell in first.only.items()])}" if first.only else ""
@@ -172,7 +187,8 @@ def _labels(roles: Roles, schedule: Schedule, labels: Sequence[LabelRoles]) -> s
     if known_at:
         return f"{source}, arriving at {_column(known_at)}"
     if roles.target_time:
-        when = "once the target day is over" if schedule.label_wait else "at the target time"
+        when = "once the target day is over" if schedule.waits_for_the_day else "at the target time"
+        when += ", after the forecasts of that date" if schedule.waits_for_the_round else ""
     else:
         when = (
             "just before the forecast that is its horizon later"

@@ -24,12 +24,12 @@ _EARLY = "labels arrive too early"
 _IF_FURTHER = f"Unless they look one step ahead, {_EARLY}: name it with --target-time, and add --horizon."
 
 
-def doubts(roles: Roles, schedule: Schedule, named: Named) -> list[str]:
-    """For a table of forecasts."""
-    if roles.known_at:
+def doubts(schedule: Schedule, named: Named, is_delayed: bool) -> list[str]:
+    """For a table of forecasts. `is_delayed` says that --arrival holds its labels back."""
+    if (roles := schedule.roles).known_at:
         return []
     if roles.target_time:
-        found = _of_two_times(roles, schedule)
+        found = _of_two_times(roles, schedule, is_delayed)
     elif roles.time:
         found = _of_a_lone_time(roles, named)
     else:
@@ -37,26 +37,27 @@ def doubts(roles: Roles, schedule: Schedule, named: Named) -> list[str]:
     return [f"{roles.table.name}: {doubt}" for doubt in found]
 
 
-def doubts_of_future(roles: Roles, schedule: Schedule, history: Schedule) -> list[str]:
+def doubts_of_future(schedule: Schedule, history: Schedule) -> list[str]:
     if not (schedule.is_one_issue and len(history.keys)):
         return []
     if not schedule.keys.select(pl.col("target").min() <= history.keys["target"].min()).item():
         return []
     return [
-        f"{roles.table.name} starts no later than the history does, so it was taken as issued before any label. "
-        "Keep only its rows about the future; in Prophet, set include_history=False."
+        f"{schedule.roles.table.name} starts no later than the history does, so it was taken as issued before any "
+        "label. Keep only its rows about the future; in Prophet, set include_history=False."
     ]
 
 
 def question_of_repeats(roles: Roles, found: list[str]) -> str | None:
     """Where times repeat, the run would stop at the first duplicate. A doubt about the timing explains that better."""
-    if not roles.time or roles.target_time or roles.known_at or (rows := _keys(roles)) is None:
+    if not roles.time or roles.target_time or roles.known_at or roles.needs.id or (rows := _keys(roles)) is None:
         return None
     if (repeats := len(rows) - rows.n_unique()) < _FEWEST_SIGNS:
         return None
     lead = f"{repeats:,} rows duplicate the series and '{roles.time}' of another."
+    cases = "If each row is a case of its own, add --id row."
     if found:
-        return f"{found[0]} As it stands, {lead}"
+        return f"{found[0]} As it stands, {lead} {cases}"
     sequence = pl.concat_str(pl.lit(""), *roles.series, *filter(None, [roles.model]), separator="/")
     if (starts := starts_of_runs(rows.select(sequence=sequence, target=roles.time))) is None:
         return None
@@ -64,7 +65,8 @@ def question_of_repeats(roles: Roles, found: list[str]) -> str | None:
         return None
     return (
         f"In {roles.table.name}, {lead} If that is the time that forecasts are about, add --horizon "
-        f"1..{starts.rle().struct.field('len')[0]}. If the rows are of several series, name their column with --series."
+        f"1..{starts.rle().struct.field('len')[0]}. If the rows are of several series, name their column with "
+        f"--series. {cases}"
     )
 
 
@@ -125,17 +127,21 @@ def _of_a_lone_time(roles: Roles, named: Named) -> Iterator[str]:
         )
 
 
-def _of_two_times(roles: Roles, schedule: Schedule) -> Iterator[str]:
+def _of_two_times(roles: Roles, schedule: Schedule, is_delayed: bool) -> Iterator[str]:
     if not (roles.time and schedule.measures_horizons and schedule.calendar and len(keys := schedule.keys)):
         return
-    first, last = schedule.reach()
+    first, last = (reach := schedule.reach())[0], reach[-1]
     if first == 0 < last and (keys["issue"] == keys["target"]).any():
         yield (
             f"each label was taken as known to the forecasts issued at its time. If '{roles.time}' is the first time "
             f"that is forecast, and not the last that was seen, {_EARLY}: "
             f"use --horizon 1..{last + 1} instead of --time."
         )
-    elif schedule.has_whole_days and schedule.clock.has_time_of_day(schedule.clock.ticks(keys["issue"])).any():
+    elif (
+        not is_delayed
+        and schedule.has_whole_days
+        and schedule.clock.has_time_of_day(schedule.clock.ticks(keys["issue"])).any()
+    ):
         yield (
             f"each day's label was taken as known at its start, before the forecasts issued that day. If it is known "
             f"only once the day is over, {_EARLY}: add --arrival delay=1d."

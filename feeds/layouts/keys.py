@@ -1,6 +1,7 @@
 """Finds the columns that say which forecast a row is: its series, its model, and its times."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from driftline.engine.errors import InputError
 from driftline.feeds.layouts.layout import (
@@ -15,6 +16,7 @@ from driftline.feeds.layouts.layout import (
     TARGET_TIMES,
     TIMES,
 )
+from driftline.feeds.layouts.models import SAMPLE
 from driftline.feeds.layouts.peeking import (
     are_folds,
     are_horizons,
@@ -36,26 +38,28 @@ from driftline.feeds.timing.options import Horizons, Issued
 _MOST_CANDIDATES = 64
 
 
-def find_series(roles: Roles, named: Named, free: Sequence[str], has_labels: bool) -> None:
-    """Those known by name. `find_further_keys` adds the rest once the times are known."""
+def with_series(roles: Roles, named: Named, free: Sequence[str], models: Sequence[str]) -> Roles:
+    """Those known by name. `with_further_keys` adds the rest once the times are known."""
     layout = roles.layout
     usual = [*SERIES, *layout.names.get("series", ())]
     usual += ["location"] if layout.has("target_end_date") else []
-    usual += ["item_id"] if layout.holds_targets or has_labels else []
-    roles.series = [layout.table.require(name, "--series") for name in named.series]
-    roles.series = roles.series or list(filter(None, [layout.find(free, *usual)]))
-    roles.model = layout.find(free, *layout.names.get("model", ()))
+    usual += ["item_id"] if layout.holds_targets or roles.needs.has_labels else []
+    series = [layout.table.require(name, "--series") for name in named.series]
+    return replace(
+        roles, series=series or list(filter(None, [layout.find(free, *usual)])), model=layout.find(free, *models)
+    )
 
 
-def find_further_keys(roles: Roles, named: Named, free: Sequence[str]) -> None:
+def with_further_keys(roles: Roles, named: Named, free: Sequence[str]) -> Roles:
     """Columns that tell apart rows which would otherwise be the same forecast."""
     layout, table = roles.layout, roles.table
     times = list(filter(None, (roles.time, roles.fold, roles.horizon, roles.target_time)))
     taken = {*(name for model in layout.by_name.values() for name in model.columns)}
+    taken |= {name for name in table.columns if name.startswith(SAMPLE)}
     taken |= {name for name in table.indexes if not (roles.target_time and name in layout.outer_indexes)}
     spare = [name for name in roles.spare if name in free and name not in taken]
     models = [name for name in map(table.find, MODELS) if name in spare and not roles.model]
-    if named.series or not (roles.time or roles.target_time):
+    if named.series or roles.needs.id or not (roles.time or roles.target_time):
         candidates = []
     elif roles.target_time:
         candidates = _may_be_keys(roles, spare[:_MOST_CANDIDATES])
@@ -64,17 +68,18 @@ def find_further_keys(roles: Roles, named: Named, free: Sequence[str]) -> None:
         candidates = [name for name in map(table.find, LIKELY_SERIES) if name in spare]
     candidates = list(dict.fromkeys(filter(None, [*(name for name in candidates if name not in models), *models])))
     keys = [*roles.series, *filter(None, [roles.model]), *times] if times else []
+    keys = [roles.id] if roles.id else keys
     for name in telling_apart(table, keys, candidates, layout.least_gain_of_a_key):
         if name in models and not roles.model:
-            roles.model = name
+            roles = replace(roles, model=name)
         else:
-            roles.series.append(name)
+            roles = replace(roles, series=[*roles.series, name])
+    return roles
 
 
-def find_times(roles: Roles, named: Named, free: Sequence[str], has_forecaster: bool) -> None:
-    layout, table = roles.layout, roles.table
-    _find_horizon(roles, named, free)
-    time = named.time and table.require(named.time, "--time")
+def with_times(roles: Roles, named: Named, free: Sequence[str]) -> Roles:
+    layout, table, roles = roles.layout, roles.table, _with_horizon(roles, named, free)
+    time = table.require(named.time, "--time") if named.time else None
     target = (
         table.require(named.target_time, "--target-time") if named.target_time else layout.find(free, *TARGET_TIMES)
     )
@@ -83,38 +88,35 @@ def find_times(roles: Roles, named: Named, free: Sequence[str], has_forecaster: 
         time, target = None, time  # It can only be the time that forecasts are about.
     elif time and roles.issued:
         raise InputError("--time and --issued both say when forecasts were issued. Leave one out.")
-    if has_forecaster and not (layout.holds_targets or is_told):
-        roles.time, roles.target_time = time or _usual_time(roles, free), target
-        return
+    if roles.needs.has_forecaster and not (layout.holds_targets or is_told):
+        return replace(roles, time=time or _usual_time(roles, free), target_time=target)
     if layout.holds_targets and time and not target and _is_the_target(roles, free, time):
         roles.notes.append(f"{table.name}: '{time}' is the time that forecasts are about, so --time was not used.")
         time, target = None, time
     if layout.holds_targets:
-        roles.target_time = target or next((name for name in [layout.time_column()] if name in free), None)
-        roles.time = time or _issue_beside(roles, free, roles.target_time)
-        if not (roles.time or roles.target_time):
+        target = target or next((name for name in [layout.time_column()] if name in free), None)
+        if not ((time := time or _issue_beside(roles, free, target)) or target):
             raise InputError(
                 f"{table.name} looks like {layout.title}, but has no column of the times that its forecasts are about. "
                 "Save it with its index, or name the column with --target-time."
             )
     else:
-        _find_plain_times(roles, named, free, time or None, target)
-    if roles.time and roles.target_time and _is_fold(roles, roles.time, roles.target_time):
-        roles.fold, roles.time = roles.time, None
-    if roles.issued or (is_told and not roles.fold and not named.time):
-        roles.time = roles.fold = None
-    _settle(roles, named, free, is_told)
+        time, target = _plain_times(roles, named, free, time, target)
+    fold = None
+    if time and target and _is_fold(roles, time, target):
+        fold, time = time, None
+    if roles.issued or (is_told and not fold and not named.time):
+        time = fold = None
+    return _settled(replace(roles, time=time, fold=fold, target_time=target), named, free, is_told)
 
 
-def _find_horizon(roles: Roles, named: Named, free: Sequence[str]) -> None:
-    table = roles.table
-    roles.issued = Issued.parse(named.issued) if named.issued else None
+def _with_horizon(roles: Roles, named: Named, free: Sequence[str]) -> Roles:
+    table, roles = roles.table, replace(roles, issued=Issued.parse(named.issued) if named.issued else None)
     if named.horizon is None:
-        roles.horizon = roles.layout.find(free, "horizon")
-    elif table.find(named.horizon) or not (horizons := Horizons.parse(named.horizon)):
-        roles.horizon = table.require(named.horizon, "--horizon")
-    else:
-        roles.horizons = horizons
+        return replace(roles, horizon=roles.layout.find(free, "horizon"))
+    if table.find(named.horizon) or not (horizons := Horizons.parse(named.horizon)):
+        return replace(roles, horizon=table.require(named.horizon, "--horizon"))
+    return replace(roles, horizons=horizons)
 
 
 def _usual_time(roles: Roles, free: Sequence[str]) -> str | None:
@@ -156,37 +158,34 @@ def _is_the_target(roles: Roles, free: Sequence[str], time: str) -> bool:
     return rows is not None and rows.n_unique([issue, time]) > rows[issue].n_unique() > 1
 
 
-def _find_plain_times(roles: Roles, named: Named, free: Sequence[str], time: str | None, target: str | None) -> None:
-    """A lone time is the issue time, unless an option places the issue before it."""
-    layout, table = roles.layout, roles.table
+def _plain_times(
+    roles: Roles, named: Named, free: Sequence[str], time: str | None, target: str | None
+) -> tuple[str | None, str | None]:
+    """The issue and target times. A lone time is the issue time, unless an option places the issue before it."""
+    layout, table, lone = roles.layout, roles.table, time or _usual_time(roles, free)
     if target:
-        roles.time, roles.target_time = time or _usual_time(roles, free) or _issue_beside(roles, free, target), target
-        return
-    roles.time = time or _usual_time(roles, free)
+        return lone or _issue_beside(roles, free, target), target
     carried = set(map(table.find, named.carry or ()))
     unclaimed = [name for name in free if name not in carried and name != time]
     likely = layout.find(unclaimed, *LIKELY_TARGET_TIMES)
-    usual = [likely, layout.find(unclaimed, "time", *TIMES), roles.time, table.dated_index()]
+    usual = [likely, layout.find(unclaimed, "time", *TIMES), lone, table.dated_index()]
     other = next((name for name in usual if name in unclaimed), None)
     if other is None or other in map(table.find, ISSUE_TIMES):
-        return
+        return lone, None
     if time:
         is_issue = likely or time in (*map(table.find, (*ISSUE_TIMES, *LIKELY_ISSUE_TIMES)), *layout.outer_indexes)
         is_pair = (is_issue and follows(table, time, other)) or (
             _is_named_fold(roles, time) and are_folds(table, time, other)
         )
-        roles.target_time = other if is_pair else None
-        return
+        return time, other if is_pair else None
     issue = _issue_beside(roles, unclaimed, other)
     if issue and _is_fold(roles, issue, other) and not _must_be_folds(roles, other, issue):
         roles.notes.append(f"{table.name}: if each '{issue}' was forecast all at once, add --time '{issue}'.")
         issue = None
-    if not issue and likely and roles.time and follows(table, roles.time, likely):
-        issue = roles.time
-    if issue:
-        roles.time, roles.target_time = issue, other
-    elif (roles.horizons or roles.issued or (likely and roles.horizon)) and roles.time in (None, other):
-        roles.time, roles.target_time = None, other
+    if issue := issue or (lone if likely and lone and follows(table, lone, likely) else None):
+        return issue, other
+    is_placed = roles.horizons or roles.issued or (likely and roles.horizon)
+    return (None, other) if is_placed and lone in (None, other) else (lone, None)
 
 
 def _must_be_folds(roles: Roles, target: str, fold: str) -> bool:
@@ -212,7 +211,7 @@ def _is_fold(roles: Roles, column: str, target: str) -> bool:
     return not is_usual and (holds_words(table, column) or counts_apart(table, column, target))
 
 
-def _settle(roles: Roles, named: Named, free: Sequence[str], is_told: bool) -> None:
+def _settled(roles: Roles, named: Named, free: Sequence[str], is_told: bool) -> Roles:
     layout, table = roles.layout, roles.table
     if is_told and (roles.time or not roles.target_time):
         option = f"--issued '{named.issued}'" if named.issued else f"--horizon {named.horizon}"
@@ -228,22 +227,25 @@ def _settle(roles: Roles, named: Named, free: Sequence[str], is_told: bool) -> N
         and not named.horizon
         and not holds_numbers(table, roles.horizon)
     ):
-        roles.horizon = None  # A length of time, such as Prophet's, says no more than the two times do.
+        roles = replace(roles, horizon=None)  # A length of time, such as Prophet's, says no more than the times do.
     if not (roles.target_time or roles.horizon or roles.horizons) and (lead := layout.find(free, *HORIZONS)):
         # Whichever time a lone one is, each horizon's labels must then be waited for.
         keys = [*roles.series, roles.time] if roles.time else []
         is_carried = lead in map(table.find, named.carry or ())
-        roles.horizon = lead if not is_carried and are_horizons(table, lead, keys) else None
+        roles = replace(roles, horizon=lead if not is_carried and are_horizons(table, lead, keys) else None)
     if roles.time or not roles.target_time:
-        return
+        return roles
+    target = roles.target_time
     if not (has_issue or roles.horizon or roles.horizons):
-        lead = layout.find(free, *HORIZONS)
-        roles.horizon = lead if lead and are_whole(first_cells(table, [lead])[lead]) else None
-        if not roles.horizon and layout.usual_issue:
-            roles.issued = Issued.parse(layout.usual_issue)
+        if (lead := layout.find(free, *HORIZONS)) and are_whole(first_cells(table, [lead])[lead]):
+            roles = replace(roles, horizon=lead)
+        elif layout.usual_issue:
+            roles = replace(roles, issued=Issued.parse(layout.usual_issue))
+        elif layout.usual_horizon:
+            roles = replace(roles, horizons=Horizons(layout.usual_horizon, layout.usual_horizon))
     is_placed = roles.fold or roles.issued or roles.horizon or roles.horizons or layout.is_one_issue
     # Otherwise forecasts are issued at their row numbers, which such targets can be compared with.
-    roles.derives_issue = bool(is_placed or layout.holds_targets or not holds_numbers(table, roles.target_time))
+    return replace(roles, derives_issue=bool(is_placed or layout.holds_targets or not holds_numbers(table, target)))
 
 
 def _may_be_keys(roles: Roles, spare: Sequence[str]) -> list[str]:

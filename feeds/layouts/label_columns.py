@@ -1,15 +1,15 @@
 """Which column of a table of labels plays which role. Its names need not be those of the forecasts."""
 
-from dataclasses import dataclass, field
-
-import polars as pl
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from driftline.engine.errors import InputError, suggestion
 from driftline.feeds.layouts.layout import LABELS, LIKELY_SERIES, LIKELY_TARGET_TIMES, SERIES
 from driftline.feeds.layouts.peeking import are_numbers, distinct_cells, first_cells, telling_apart
-from driftline.feeds.layouts.reshaped import reshaped
-from driftline.feeds.layouts.roles import Named, Roles
-from driftline.feeds.tables import ROW, SAVED_INDEX, ReadOptions, Table
+from driftline.feeds.layouts.reading import Reading
+from driftline.feeds.layouts.reshaped import reshaped, with_row_labels
+from driftline.feeds.layouts.roles import ROW_NUMBERS, Named, Needs
+from driftline.feeds.tables import ROW, SAVED_INDEX, ColumnType, ReadOptions, Table
 from driftline.feeds.timing.options import Horizons
 
 _TIMES = ("target_time", "target_end_date", "date", "ds", "time", "timestamp", "datetime", *LIKELY_TARGET_TIMES)
@@ -19,53 +19,91 @@ _OUTCOME_TYPES = ("quantile", "median", "mean", "sample")
 _MOST_CANDIDATES = 64
 
 
-@dataclass
+@dataclass(frozen=True)
 class LabelRoles:
     table: Table
     value: str = ""
     time: str | None = None
     known_at: str | None = None
     horizon: str | None = None
-    series: list[str] = field(default_factory=list)
-    only: dict[str, str] = field(default_factory=dict)  # other rows are about something else
+    series: Sequence[str] = ()
+    goes_by_id: bool = False
+    id: str | None = None  # None too if rows are numbered
+    only: Mapping[str, str] = field(default_factory=dict)  # other rows are about something else
     notes: list[str] = field(default_factory=list)
 
     @property
+    def wanted(self) -> dict[str, ColumnType]:
+        kinds: list[tuple[ColumnType, list[str | None]]] = [
+            ("number", [self.value]),
+            ("text", [*self.series, *self.only, self.id]),
+            ("integer", [self.horizon]),
+            ("time", [self.time, self.known_at]),
+        ]
+        return {name: kind for kind, names in kinds for name in names if name}
+
+    @property
     def spare(self) -> list[str]:
-        used = {self.value, self.time, self.known_at, self.horizon, *self.series, *self.only}
-        return [name for name in self.table.columns if name not in used and not SAVED_INDEX.fullmatch(name)]
+        return [name for name in self.table.columns if name not in self.wanted and not SAVED_INDEX.fullmatch(name)]
 
 
-def find_label_roles(table: Table, named: Named, forecasts: Roles, options: ReadOptions) -> LabelRoles:
-    roles = LabelRoles(table)
+def find_label_roles(
+    table: Table,
+    named: Named,
+    needs: Needs,
+    forecasts: Reading,
+    series_in: Callable[[int], set[str]],
+    options: ReadOptions,
+) -> LabelRoles:
+    """`series_in` gives the names that the forecasts have in their first series column, their second, and so on."""
+    if table.row_labels is not None and SAVED_INDEX.fullmatch(forecasts.named.target_time or ""):
+        table = table if table.indexes or table.find(*_TIMES) else with_row_labels(table, options)
     is_oracle = bool(table.find("oracle_value"))
     if named.known_at:
-        roles.known_at = table.require(named.known_at, "--known-at")
+        known_at: str | None = table.require(named.known_at, "--known-at")
     else:  # An oracle's as_of dates the whole file, and not each label's release.
-        roles.known_at = table.find("known_at") if is_oracle else table.find("known_at", "as_of")
-    if roles.known_at:
-        table.read_as_arrivals(roles.known_at)
-    roles.time = _time(roles, named, forecasts)
-    roles.horizon = table.find(forecasts.horizon) if forecasts.horizon else None
-    roles.only = {
-        column: value
-        for name, value in forecasts.layout.fixed_ids(forecasts.spare).items()
-        if (column := table.find(name)) in roles.spare and column
-    }
-    if is_oracle and (kind := table.find("output_type")):
-        kinds = distinct_cells(table, kind)
-        roles.only[kind] = next((each for each in _OUTCOME_TYPES if each in kinds), _OUTCOME_TYPES[0])
+        known_at = table.find("known_at") if is_oracle else table.find("known_at", "as_of")
+    if known_at:
+        table.read_as_arrivals(known_at)
+    roles = LabelRoles(table, known_at=known_at)
+    roles = _with_id(roles, needs.id) if needs.id else _with_time(roles, named, forecasts, is_oracle)
     if named.label:
-        roles.value = table.require(named.label, "--label")
+        roles = replace(roles, value=table.require(named.label, "--label"))
     else:
-        roles.value = next((name for name in map(table.find, _VALUES) if name and name in roles.spare), "")
-    _find_series(roles, named, forecasts, options)
-    roles.value = roles.value or _only_numbers(roles, named)
-    _check(roles, named, forecasts)
+        usual = map(table.find, (forecasts.named.label or "y", *_VALUES))
+        roles = replace(roles, value=next((name for name in usual if name and name in roles.spare), ""))
+    roles = roles if needs.id else _with_series(roles, named, forecasts.named.series, series_in, options)
+    roles = replace(roles, value=roles.value or _only_numbers(roles, forecasts.named))
+    if not needs.id:
+        _check(roles, named, forecasts)
+    elif not known_at and (dated := next(filter(table.holds_dates, roles.spare[:_MOST_CANDIDATES]), None)):
+        roles.notes.append(
+            f"{table.name}: '{dated}' was not used. If it is when labels came, add --known-at '{dated}'."
+        )
     return roles
 
 
-def _time(roles: LabelRoles, named: Named, forecasts: Roles) -> str | None:
+def _with_id(roles: LabelRoles, name: str) -> LabelRoles:
+    table = roles.table
+    column = table.find(name, "id") or (None if name == ROW_NUMBERS else table.require(name, "--id"))
+    return replace(roles, goes_by_id=True, id=column)
+
+
+def _with_time(roles: LabelRoles, named: Named, forecasts: Reading, is_oracle: bool) -> LabelRoles:
+    table, horizon = roles.table, forecasts.named.horizon
+    roles = replace(roles, time=_time(roles, named, forecasts.named), horizon=table.find(horizon) if horizon else None)
+    only = {
+        column: cell
+        for name, cell in forecasts.fixed_ids.items()
+        if (column := table.find(name)) and column in roles.spare
+    }
+    if is_oracle and (kind := table.find("output_type")):
+        kinds = distinct_cells(table, kind)
+        only[kind] = next((each for each in _OUTCOME_TYPES if each in kinds), _OUTCOME_TYPES[0])
+    return replace(roles, only=only)
+
+
+def _time(roles: LabelRoles, named: Named, forecasts: Named) -> str | None:
     table = roles.table
     if (name := forecasts.target_time or forecasts.time) is None or named.label_time:
         return table.require(named.label_time, "--label-time") if named.label_time else table.find("time")
@@ -76,32 +114,35 @@ def _time(roles: LabelRoles, named: Named, forecasts: Roles) -> str | None:
     dated = [column for column in roles.spare[:_MOST_CANDIDATES] if table.holds_dates(column)]
     if found := table.dated_index() or (dated[0] if len(dated) == 1 else table.find(name)):
         return found
+    if table.indexes and not dated and set(table.columns[:-1]) == set(table.indexes):
+        return table.indexes[-1]  # A pandas Series that is indexed by years or steps.
     raise InputError(
         f"{table.name} has no column '{name}' of times. {suggestion(name, table.columns)} Name it with --label-time."
     )
 
 
-def _find_series(roles: LabelRoles, named: Named, forecasts: Roles, options: ReadOptions) -> None:
+def _with_series(
+    roles: LabelRoles, named: Named, series: Sequence[str], series_in: Callable[[int], set[str]], options: ReadOptions
+) -> LabelRoles:
     table = roles.table
     if named.label_series:
-        if len(named.label_series) != len(forecasts.series):
-            keys = ", ".join(forecasts.series) or "none"
+        if len(named.label_series) != len(series):
+            keys = ", ".join(series) or "none"
             raise InputError(f"Give --label-series once for each of the forecasts' series columns, which are: {keys}.")
-        roles.series = [table.require(name, "--label-series") for name in named.label_series]
-        return
-    for name in forecasts.series:
-        found = table.find(name) or (table.find("series") if len(forecasts.series) == 1 else None)
+        return replace(roles, series=[table.require(name, "--label-series") for name in named.label_series])
+    for place, name in enumerate(series):
+        found = table.find(name) or (table.find("series") if len(series) == 1 else None)
         if not found:
-            names = distinct_cells(forecasts.table, name)
-            found = _sharing_names(roles, names)
-            if not (found or roles.value) and len(forecasts.series) == 1 and _melt(roles, names, options):
-                return
+            found = _sharing_names(roles, names := series_in(place))
+            if not (found or roles.value) and len(series) == 1 and (melted := _melted(roles, names, options)):
+                return melted
         if not found:
             raise InputError(
                 f"{table.name} has no column '{name}', nor another with the forecasts' series in it. "
                 f"{suggestion(name, table.columns)} Name the column with --label-series."
             )
-        roles.series.append(found)
+        roles = replace(roles, series=[*roles.series, found])
+    return roles
 
 
 def _sharing_names(roles: LabelRoles, names: set[str]) -> str | None:
@@ -115,17 +156,23 @@ def _sharing_names(roles: LabelRoles, names: set[str]) -> str | None:
     return best if best and 2 * shared[best] >= len(names) else None
 
 
-def _melt(roles: LabelRoles, names: set[str], options: ReadOptions) -> bool:
+def _melted(roles: LabelRoles, names: set[str], options: ReadOptions) -> LabelRoles | None:
     """For a table with a column for each series."""
     table, columns = roles.table, [name for name in roles.spare if name in names]
     if not (columns and roles.time):
-        return False
-    keys = list(filter(None, (roles.time, roles.known_at, roles.horizon)))
+        return None
+    if others := [name for name in roles.spare if name not in names]:
+        roles.notes.append(
+            f"{table.name}: columns that name no series were left out: {len(others):,}, such as '{others[0]}'."
+        )
+    keys, series, value = (
+        list(filter(None, (roles.time, roles.known_at, roles.horizon))),
+        f"{ROW} series",
+        f"{ROW} value",
+    )
     rows = table.read({**dict.fromkeys(keys, "time"), **dict.fromkeys(columns, "number")})
-    roles.series, roles.value = [f"{ROW} series"], f"{ROW} value"
-    long = rows.unpivot(columns, index=[*keys, ROW], variable_name=roles.series[0], value_name=roles.value)
-    roles.table = reshaped(long.filter(pl.col(roles.value).is_not_null()), table, options)
-    return True
+    long = rows.unpivot(columns, index=[*keys, ROW], variable_name=series, value_name=value)
+    return replace(roles, table=reshaped(long.drop_nulls(value), table, options), series=[series], value=value)
 
 
 def _only_numbers(roles: LabelRoles, named: Named) -> str:
@@ -137,21 +184,17 @@ def _only_numbers(roles: LabelRoles, named: Named) -> str:
     return spare[0]
 
 
-def _check(roles: LabelRoles, named: Named, forecasts: Roles) -> None:
-    table = roles.table
-    if (
-        (forecasts.horizon or forecasts.horizons)
-        and not (forecasts.target_time or roles.horizon)
-        and forecasts.horizons != Horizons(1, 1)
-    ):
-        cure = (
-            f", or give {table.name} a '{forecasts.horizon}' column beside the issue time" if forecasts.horizon else ""
-        )
-        raise InputError(
-            f"The forecasts have horizons, but nothing says which time each is about. "
-            f"Name that column with --target-time{cure}."
-        )
-    if not (roles.known_at or named.carry) and "known_at" in map(str.casefold, forecasts.carried):
+def _check(roles: LabelRoles, named: Named, reading: Reading) -> None:
+    table, forecasts = roles.table, reading.named
+    if forecasts.horizon and not (forecasts.target_time or roles.horizon):
+        horizons = Horizons.parse(forecasts.horizon)
+        cure = "" if horizons else f", or give {table.name} a '{forecasts.horizon}' column beside the issue time"
+        if horizons != Horizons(1, 1):
+            raise InputError(
+                f"The forecasts have horizons, but nothing says which time each is about. "
+                f"Name that column with --target-time{cure}."
+            )
+    if not (roles.known_at or named.carry) and "known_at" in map(str.casefold, reading.carried):
         raise InputError(
             f"The forecasts have a known_at column, but labels arrive as {table.name} says, and it has none. "
             "Move the column there; or, if it is not the labels' arrival, name it with --time or --carry."

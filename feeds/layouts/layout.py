@@ -3,6 +3,7 @@
 import functools
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 from driftline.feeds.layouts.models import Model, models_by_name
@@ -25,10 +26,23 @@ SERIES = ("series", "unique_id")
 LIKELY_SERIES = ("item_id", "series_id", "ts_id", "id", "store", "store_id", "item", "sku", "product", "location")
 MODELS = ("model", "model_id", "model_name")
 LABELS = ("y", "actual", "actuals", "y_true", "observed", "observation", "truth", "target", "label", "outcome")
-POINTS = ("pred", "prediction", "predictions", "predicted", "yhat", "y_pred", "point_forecast", "point", "fit", "mean")
+POINTS = (
+    "pred",
+    "prediction",
+    "predictions",
+    "predicted",
+    "yhat",
+    "y_pred",
+    "point_forecast",
+    "point",
+    "fit",
+    "mean",
+    ".pred",
+)
 # What `calibrate` adds to a table. Its output may be appended to the history, and is then no part of the forecasts.
 _CALIBRATED = re.compile(
-    r"(?:.*[_-])?calibrated[_-](?:(?:.*_)?(?:lower|upper|note|classes|size).*|(?:lo-|hi-|q_?|p)?[\d.]+)"
+    r"(?:.*[_-])?calibrated[ _-](?:(?:.*_)?(?:lower|upper|note|classes|size|total|chance).*"
+    r"|(?:lo-|hi-|q[_-]?|p)?[\d.]+%?)"
 )
 
 
@@ -38,15 +52,18 @@ class Layout:
     holds_targets = False
     # A plain table could look the same, so one whose forecasts the user names is read as plain.
     is_doubtful = False
+    yields_to_names: ClassVar[bool] = False  # it is not even tried where the user names the forecasts
     names_its_models: ClassVar[bool] = False  # in the names of their bands
     # The tool's names for each role, which are tried before the usual ones.
     names: Mapping[str, Sequence[str]] = {}
     # Its name for an end of a band: `{model}` is empty for a single model, and otherwise ends in `joiner`.
     band_name: ClassVar[str] = "{model}calibrated_{end}{level_if_several}"
+    quantile_pattern: ClassVar[str] = "{model}calibrated_q{q:g}"  # likewise
     joiner: ClassVar[str] = "_"
     # What holds where neither the table nor an option gives the issue time.
     is_one_issue = False
     usual_issue: str | None = None
+    usual_horizon: ClassVar[int | None] = None
     # A column of ranges: the target time is the start of each, and the label arrives at its end.
     ranges: str | None = None
     # What a fold is: a number for each series, a number for all series at once, or the time of its first target.
@@ -54,9 +71,11 @@ class Layout:
     # The share of rows that a column must add to the distinct ones, to be taken for part of the series' key.
     least_gain_of_a_key: ClassVar[float] = 0.2
     carries_spare_columns: ClassVar[bool] = True
+    is_long: ClassVar[bool] = False  # its files have a row for each quantile
+    has_holes = False  # its rows differ in the levels that they give
 
     def __init__(self, table: Table) -> None:
-        self.table = self.original = table  # `original` has the user's own columns, under the same row numbers
+        self.table = table
         self.files = [table]
         self.notes: list[str] = []
 
@@ -92,13 +111,16 @@ class Layout:
             return [self.band_of(point)]
         point = self.find(spare, *POINTS)
         if model.has_band:
-            model.fallback = point
-            return [model]
+            return [replace(model, fallback=point)]
         return [self.band_of(point)] if point else [model] if model.quantiles else []
 
     def band_of(self, point: str) -> Model:
         """The model whose point forecast is this column."""
         model = self.by_name.get(point) or self.by_name.get(point.removesuffix("-median")) or self.unnamed_model()
+        # The only band in a table is the point's, unless it is named for another column.
+        if not (model.has_band or self.names_its_models) and len(self.by_name) == 1:
+            ((name, only),) = self.by_name.items()
+            model = replace(only, name="") if only.has_band and not self.table.find(name) else model
         return model.with_point(point)
 
     def find_label(self, spare: Sequence[str]) -> str | None:
@@ -130,6 +152,11 @@ class Layout:
             for end, short, q in (("lower", "lo", alpha / 2), ("upper", "hi", 1 - alpha / 2))
         )
         return lower, upper
+
+    def quantile_name(self, model: str | None, level: float) -> str:
+        """A column for a calibrated quantile, named as the tool would."""
+        prefix = f"{model}{self.joiner}" if model else ""
+        return self.quantile_pattern.format(model=prefix, q=round(level, 12), percent=round(100 * level, 10))
 
     @property
     def columns(self) -> list[str]:

@@ -2,12 +2,13 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import polars as pl
 
 from driftline.engine.errors import InputError
+from driftline.engine.quantiles import are_within
 from driftline.feeds.tables import ColumnType
 
 _QUANTILE = re.compile(
@@ -16,20 +17,27 @@ _QUANTILE = re.compile(
 _NAMED_QUANTILE = re.compile(
     r"(?P<model>.+?)[ _-]+(?:quantile|ql|q|p)[ _-]?(?:(?P<share>0?\.\d+)|(?P<percent>\d\d?(?:\.\d+)?))", re.IGNORECASE
 )
+_PERCENTILE = re.compile(r"(?P<model>.*?) ?(?<![\d.])(?P<percent>\d\d?(?:\.\d+)?)%")
 _END = re.compile(
-    r"(?:(?P<model>.*?)[ _.-]+)??(?:(?:obs_ci|ci|pi)[ _.-]?)?(?:(?P<before>[\d.]+%|0\.\d+)[ _.-]*)?"
-    r"(?:(?P<lower>lower|lo|lwr)|upper|hi|upr)(?:[ _.-]?(?:bound|limit|ci|pi))?(?:[ _.-]*(?P<after>\d+(?:\.\d+)?)%?)?",
+    r"(?:(?P<model>.*?)[ _.-]+)??(?:(?:obs_ci|ci|pi|conf)[ _.-]?)?(?:(?P<before>[\d.]+%|0\.\d+)[ _.-]*)?"
+    r"(?:(?P<lower>lower|lo|lwr|(?<=conf.)low)|upper|hi|upr|(?<=conf.)high)"
+    r"(?:[ _.-]?(?:bound|limit|ci|pi))?(?:[ _.-]*(?P<after>\d+(?:\.\d+)?)%?)?",
     re.IGNORECASE,
 )
 
 
-@dataclass
+Band = tuple[str, str]
+SAMPLE = "sample #"  # how the columns start that a long table's samples become
+
+
+@dataclass(frozen=True)
 class Model:
     name: str
     point: str | None = None
     fallback: str | None = None  # a point to calibrate if there is no band at the run's level
     quantiles: dict[float, str] = field(default_factory=dict)  # columns by level
-    band: tuple[str, str] | None = None  # whose level the table does not give
+    band: Band | None = None  # whose level the table does not give
+    named: Mapping[float, Band] = field(default_factory=dict)  # the user's own choice of columns, by alpha
     # For a model given as samples or as a distribution: the quantile at any level, from the columns in `inputs`.
     compute: Callable[[float], pl.Expr] | None = None
     inputs: dict[str, ColumnType] = field(default_factory=dict)
@@ -37,7 +45,7 @@ class Model:
 
     @property
     def has_band(self) -> bool:
-        return bool(self.band or self.compute or self.alphas)
+        return bool(self.band or self.compute or len(self.quantiles) > 1)
 
     @property
     def alphas(self) -> list[float]:
@@ -45,10 +53,27 @@ class Model:
 
     @property
     def columns(self) -> list[str]:
-        return [*self.quantiles.values(), *(self.band or ()), *self.inputs]
+        return [
+            *self.quantiles.values(),
+            *(self.band or ()),
+            *(end for band in self.named.values() for end in band),
+            *self.inputs,
+        ]
 
     def quantile(self, level: float) -> str | None:
         return next((name for each, name in self.quantiles.items() if is_level(each, level)), None)
+
+    def ends(self, alpha: float, side: str | None) -> Band | None:
+        """Columns that give their level come before those that do not, unless those are plainly lower and upper."""
+        lower, upper = map(self.quantile, levels_for(alpha, side))
+        is_plain = self.band and self.band[0].casefold() == "lower"
+        return self.named.get(alpha) or ((lower, upper) if lower and upper and not is_plain else self.band)
+
+    def reaches(self, alpha: float, side: str | None) -> bool:
+        """Whether it gives that band, or quantiles on both sides of each end."""
+        if self.compute or self.ends(alpha, side):
+            return True
+        return len(self.quantiles) > 1 and bool(are_within(sorted(self.quantiles), levels_for(alpha, side)).all())
 
     def with_point(self, point: str | None) -> "Model":
         return replace(self, point=point)
@@ -82,9 +107,10 @@ def lacks_levels(source: str, levels: tuple[float, float], alphas: Sequence[floa
 
 
 def models_by_name(columns: Sequence[str]) -> dict[str, Model]:
-    """From names such as lower, q0.05, p95, Lo 80, yhat_upper, ETS-hi-90 and sales_q0.050. No name gives ''."""
+    """From names such as lower, q0.05, p95, Lo 80, yhat_upper, ETS-hi-90 and yhat1 5.0%. No name gives ''."""
     models: dict[str, Model] = {}
     ends: dict[tuple[str, float | None], dict[bool, str]] = {}
+    percentiles: dict[str, dict[float, str]] = {}
     for column in columns:
         if match := _QUANTILE.fullmatch(column) or _NAMED_QUANTILE.fullmatch(column):
             name = match.groupdict().get("model", "")
@@ -95,13 +121,18 @@ def models_by_name(columns: Sequence[str]) -> dict[str, Model]:
             pair = ends.setdefault((match["model"] or "", _coverage(match["before"] or match["after"])), {})
             if len(column) < len(pair.setdefault(bool(match["lower"]), column)) or column.lower() in ("lower", "upper"):
                 pair[bool(match["lower"])] = column
+        elif (match := _PERCENTILE.fullmatch(column)) and float(match["percent"]):
+            percentiles.setdefault(match["model"], {})[float(match["percent"]) / 100] = column
+    for name, levels in percentiles.items():
+        if min(levels) < 0.5 < max(levels):  # fable's 80% and 95% are whole intervals.
+            models.setdefault(name, Model(name)).quantiles.update(levels)
     for (name, coverage), pair in ends.items():
         if len(pair) == 2:
             model = models.setdefault(name, Model(name))
             if coverage is None:
-                model.band = pair[True], pair[False]
+                models[name] = replace(model, band=(pair[True], pair[False]))
             else:
-                model.quantiles |= {(1 - coverage) / 2: pair[True], (1 + coverage) / 2: pair[False]}
+                model.quantiles.update({(1 - coverage) / 2: pair[True], (1 + coverage) / 2: pair[False]})
     return models
 
 

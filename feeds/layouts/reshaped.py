@@ -25,6 +25,12 @@ class _Reshaped(Source):
         return self._where(row)
 
 
+def with_row_labels(table: Table, options: ReadOptions) -> Table:
+    """With a pandas index of whole numbers as its first column."""
+    index = pl.Series("index", table.row_labels, pl.Int64)
+    return reshaped(pl.concat(table.cells()).select(index, pl.all()), table, options)
+
+
 def reshaped(
     frame: pl.DataFrame,
     original: Table,

@@ -1,6 +1,6 @@
 """Which column of a table plays which role: as the user named them, and as they were found."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -11,14 +11,14 @@ from driftline.feeds.layouts.models import Model
 from driftline.feeds.tables import ColumnType, Table
 from driftline.feeds.timing.options import Horizons, Issued
 
-MODEL = "model"
+ROW_NUMBERS = "row"  # as --id
 
 _TAKEN_BY_REPORTS = (*SET_COLUMNS, "label", "covered", "seen", "delay", "pending", "revision", "run")
 
 
 @dataclass(frozen=True)
 class Named:
-    """What the user said. `lower` and `upper` hold one name, or one per alpha in ascending order."""
+    """What the user said. `lower` and `upper` hold one name, one per alpha in ascending order, or one per model."""
 
     time: str | None = None
     series: Sequence[str] = ()
@@ -47,16 +47,29 @@ class Named:
         return [*filter(None, single), *self.series, *self.forecast, *self.lower, *self.upper, *self.features]
 
 
-Band = tuple[str, str]
+@dataclass(frozen=True)
+class Needs:
+    """What a run asks of all its tables, whatever their columns are called."""
+
+    alphas: Sequence[float]
+    side: str | None = None
+    has_labels: bool = False  # in tables of their own
+    has_forecaster: bool = False
+    shows_raw: bool = False
+    levels: Sequence[float] = ()  # of the quantiles to be calibrated
+    id: str | None = None
+    row_columns: Mapping[str, tuple[ColumnType, str]] = field(default_factory=dict)  # each one's type and option
 
 
-@dataclass
+@dataclass(frozen=True)
 class Roles:
     layout: Layout
-    series: list[str] = field(default_factory=list)
+    needs: Needs
+    series: Sequence[str] = ()
+    id: str | None = None  # None too if the rows are numbered
     model: str | None = None  # a column that names each row's model
-    models: list[str] = field(default_factory=list)  # their names, if there are several
-    picked: list[str] = field(default_factory=list)  # the only values of `model` to read, if not all
+    models: Sequence[str] = ()  # their names, if there are several
+    picked: Sequence[str] = ()  # the only values of `model` to read, if not all
 
     # The issue time is `time`, or follows from the target time and one of the four after it.
     time: str | None = None
@@ -73,50 +86,95 @@ class Roles:
     awaits_labels: bool = False
     awaits_arrivals: bool = False
 
-    forecast: list[str] = field(default_factory=list)  # a point for each model that has a column of its own
-    lower: list[str] = field(default_factory=list)  # the band to calibrate, for each alpha
-    upper: list[str] = field(default_factory=list)
-    side: str | None = None  # if that is a lone bound, which `lower` and `upper` both hold
-    own_bands: list[list[Band | None]] = field(default_factory=list)  # by point and alpha, if they are to be read
-    found: list[Model] = field(default_factory=list)  # all that the table has of each model
-    computed: dict[str, pl.Expr] = field(default_factory=dict)  # columns above that the table lacks
-    computed_from: dict[str, ColumnType] = field(default_factory=dict)
-    probabilities: dict[str, str] = field(default_factory=dict)  # columns by class
+    found: Sequence[Model] = ()  # each model that has columns of its own
+    is_band: bool = False  # their bands are calibrated, and not their points
+    side: str | None = None  # if those are lone bounds
+    own_bands: bool = False  # `raw` shows other bands than those that are calibrated
+    lacks_own_bands: bool = False  # their quantiles reach none of the run's levels
+    probabilities: Mapping[str, str] = field(default_factory=dict)  # columns by class
     scale: str | None = None
-    features: list[str] = field(default_factory=list)
+    features: Sequence[str] = ()
 
-    carried: dict[str, str] = field(default_factory=dict)  # the log's name, by the table's
-    carried_types: dict[str, pl.DataType] = field(default_factory=dict)  # where an earlier table settled them
-    notes: list[str] = field(default_factory=list)
+    carried: Mapping[str, str] = field(default_factory=dict)  # the log's name, by the table's
+    carried_types: Mapping[str, pl.DataType] = field(default_factory=dict)  # where a setting or a history settled them
 
     @property
     def table(self) -> Table:
         return self.layout.table
 
     @property
-    def used(self) -> list[str]:
-        single = (
-            self.time,
-            self.fold,
-            self.horizon,
-            self.target_time,
-            self.label,
-            self.known_at,
-            self.scale,
-            self.model,
-        )
-        several = (self.series, self.forecast, self.lower, self.upper, self.features, self.probabilities.values())
-        return [*filter(None, single), *(name for names in several for name in names)]
+    def notes(self) -> list[str]:
+        return self.layout.notes
+
+    @property
+    def has_times(self) -> bool:
+        return bool(self.time or self.derives_issue)
+
+    @property
+    def forecast(self) -> list[str]:
+        return [model.point for model in self.found if model.point]
+
+    @property
+    def lower(self) -> list[str]:
+        return self._ends(0)
+
+    @property
+    def upper(self) -> list[str]:
+        return self._ends(1)
+
+    @property
+    def reads_quantiles(self) -> bool:
+        return bool(self.is_band or self.own_bands or self.needs.levels)
+
+    @property
+    def values(self) -> dict[str, ColumnType]:
+        """The columns that hold the forecasts themselves."""
+        numbers = [*self.forecast, *self.probabilities.values()]
+        numbers += [name for model in self.found if self.reads_quantiles for name in model.columns]
+        inputs = (model.inputs for model in self.found if self.reads_quantiles or not model.point)
+        kinds: dict[str, ColumnType] = dict.fromkeys(numbers, "number")
+        return kinds | {name: kind for each in inputs for name, kind in each.items()}
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns that no forecast may leave empty."""
+        names = (self.time, *self.series, self.id, self.model, self.horizon, self.target_time, self.fold)
+        return list(filter(None, names))
+
+    @property
+    def wanted(self) -> dict[str, ColumnType]:
+        """The type of each column that is read. One that is carried too has the type of its other role."""
+        carried = [name for name in self.carried if name in self.table.columns]
+        kinds: list[tuple[ColumnType, Sequence[str | None]]] = [
+            ("auto", carried),
+            ("text", [name for name in carried if self.carried_types.get(name) == pl.String]),
+            (
+                "number",
+                [name for name in carried if self.needs.row_columns.get(self.carried[name], ("",))[0] == "number"],
+            ),
+            ("number", [self.scale, *self.features]),
+            ("text" if self.probabilities else "number", [self.label]),
+            ("text", [*self.series, self.id, self.model]),
+            ("integer", [self.horizon]),
+            ("time", [self.time, self.target_time, self.known_at]),
+        ]
+        return {name: kind for kind, names in kinds for name in names if name} | self.values
 
     @property
     def spare(self) -> list[str]:
-        used = set(self.used)
+        values = [*self.forecast, *self.lower, *self.upper, *self.probabilities.values()]
+        used = {*self.keys, self.label, self.known_at, self.scale, *self.features, *values}
         return [name for name in self.layout.columns if name not in used]
+
+    def _ends(self, end: int) -> list[str]:
+        """Of the bands to be calibrated, as far as the table has columns for them."""
+        bands = (model.ends(alpha, self.needs.side) for model in self.found for alpha in self.needs.alphas)
+        return [band[end] for band in bands if band and self.is_band]
 
 
 def logged_names(columns: Sequence[str], reserved: Sequence[str] = ()) -> dict[str, str]:
     """For each column to be carried, a name that clashes with none of the log's or the reports'."""
-    taken, names = {*_TAKEN_BY_REPORTS, *reserved}, {}
+    taken, names = {*_TAKEN_BY_REPORTS, *map(str.casefold, reserved)}, {}
     for name in columns:
         # Polars would take a name such as `*` or `^x$` for a pattern.
         logged = f"input_{name}" if name.startswith(("*", "^")) else name

@@ -18,8 +18,8 @@ def reshaping_advice(table: Table) -> str | None:
         )
     if (level := find("quantile", "quantile_level")) and (value := find("value", "predicted", "prediction")):
         return (
-            f"{table.name} has a row for each quantile. Rename '{level}' to output_type_id and '{value}' to value, and "
-            "add a column output_type that says quantile; or pivot it to columns such as q0.05 and q0.95."
+            f"{table.name} seems to have a row for each quantile, but no rows that differ only in '{level}' and "
+            f"'{value}'. Drop the other columns that vary by quantile; or name one level with --lower or --upper."
         )
     if len(steps := list(filter(_BY_HORIZON.fullmatch, table.columns))) > 1:
         return (

@@ -33,7 +33,7 @@ class Table:
         # Those that pandas or R made of an unnamed index.
         self.indexes = [name for name in self.columns if SAVED_INDEX.fullmatch(name) or name == source.unnamed_index]
         self.row_labels = source.row_labels
-        self.delimiter = source.delimiter
+        self.delimiter, self.starts_with_a_gap = source.delimiter, source.starts_with_a_gap
         self.notes: list[str] = source.notes
         self.estimated_rows = source.estimated_rows
         self._source, self._options, self.earlier = source, options, earlier or Spelling()
@@ -47,10 +47,13 @@ class Table:
             self.join_times((date or day)[0], clock[0])
 
     def following(self, earlier: Spelling) -> "Table":
-        """The same table, read as an earlier one was where its own cells leave doubt."""
-        table = Table(self._source, self.stem, self._options, earlier)
-        table.header, table.indexes = self.header, self.indexes
-        return table
+        """From now on, it is read as an earlier table was where its own cells leave doubt."""
+        if earlier != self.earlier:
+            self.earlier = earlier
+            for readings in (self._readings, self._joined_readings):
+                readings.conventions.earlier = earlier
+                readings.chosen.clear()
+        return self
 
     @property
     def spelling(self) -> Spelling:
@@ -132,6 +135,11 @@ class Table:
         raise InputError(
             f"{self.name} has no column '{name}'. {suggestion(name, self.columns)} Name the column with {option}."
         )
+
+    @property
+    def schema(self) -> dict[str, pl.DataType]:
+        """As stored."""
+        return {name: self._source.schema[name] for name in self.columns}
 
     def has_rows(self) -> bool:
         return next(self.batches({self.columns[0]: "text"}, 1), None) is not None

@@ -3,7 +3,7 @@
 Keys are frames with the columns series, target and, where it is known, issue.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
@@ -11,8 +11,10 @@ import numpy as np
 import polars as pl
 
 from driftline.engine.events import Ints
+from driftline.engine.names import spellings_now
 from driftline.feeds.timing.periods import (
     DAY,
+    HOUR,
     PERIODS,
     ROUGH_LENGTHS,
     BusinessDays,
@@ -77,6 +79,31 @@ class Calendar:
             return replace(self, counted_from=int(offsets[0]) + 1)
         return self if self.is_regular else replace(self, counted_from=1)
 
+    def widened(self, keys: pl.DataFrame, reach: Sequence[int]) -> Self:
+        """As it would have been fitted, had the history seen the holiday or change of the clocks in these keys.
+
+        They show as horizons beyond the `reach` that the history had.
+        """
+        if self.counted_from is not None or keys.is_empty() or len(reach) != reach[-1] - reach[0] + 1:
+            return self
+        horizons = self.horizons(keys)
+        if horizons.max() <= reach[-1] or horizons.min() < reach[0]:
+            return self
+        if isinstance(self.period, Days):
+            slack = replace(self, period=replace(self.period, slack=HOUR))
+            if np.isin(slack.horizons(keys), reach).all():
+                return slack
+        issues = keys.with_columns(horizon=horizons).group_by("series", "issue")
+        found = issues.agg(pl.col("target").n_unique(), first=pl.col("horizon").min(), last=pl.col("horizon").max())
+        beyond = found.filter(pl.col("last") > reach[-1])
+        has_skipped = (beyond["target"] == len(reach)) & ((beyond["first"] <= reach[-1]) | (len(reach) == 1))
+        return replace(self, counted_from=reach[0]) if has_skipped.all() else self
+
+    @property
+    def goes_by_series(self) -> bool:
+        """Whether a horizon depends on more than its row's two times."""
+        return bool(self.others) or self.counted_from is not None or isinstance(self.period, Months)
+
     def horizons(self, keys: pl.DataFrame) -> Ints:
         """The keys must hold all the targets of each issue in them."""
         if self.counted_from is not None:
@@ -93,9 +120,9 @@ class Calendar:
 
     def positions(self, keys: pl.DataFrame) -> Ints:
         """How many periods each target is after the first of its series."""
-        if self.has_time_off:
+        if self.has_time_off or self.counted_from is not None:
             return keys.select(pl.col("target").rank("dense").over("series").cast(pl.Int64) - 1).to_series().to_numpy()
-        return replace(self, counted_from=None).horizons(keys.with_columns(issue=pl.col("target").min().over("series")))
+        return self.horizons(keys.with_columns(issue=pl.col("target").min().over("series")))
 
     def before(self, keys: pl.DataFrame, count: Ints) -> pl.Series:
         """The times that many periods before the targets."""
@@ -126,7 +153,7 @@ class Calendar:
 
     @classmethod
     def load(cls, saved: dict[str, Any]) -> Self:
-        others = {name: _loaded(period) for name, period in saved["others"].items()}
+        others = {now: _loaded(each) for name, each in saved["others"].items() for now in {name, *spellings_now(name)}}
         loaded: dict[str, Any] = {"period": _loaded(saved["period"]), "others": others}
         return cls(**saved | loaded)
 

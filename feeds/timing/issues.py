@@ -3,8 +3,8 @@
 Keys have the columns series and target. `sequence` tells apart the models of a series, where rows name theirs.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -12,6 +12,35 @@ import polars as pl
 from driftline.engine.errors import InputError
 from driftline.feeds.timing.calendar import Calendar
 from driftline.feeds.timing.options import Horizons
+
+
+@dataclass(frozen=True)
+class Past:
+    """What a history tells about a table that follows it."""
+
+    horizons: Sequence[int]  # ascending
+    latest_label: Callable[[], pl.Series | None]  # its time, if no forecast has been issued since
+
+
+def starts_of_one_issue(keys: pl.DataFrame, calendar: Calendar, past: Past | None) -> tuple[pl.Series, list[str]]:
+    """Each series starts at its own first target, unless it lacks its first rows. Also gives the series that do."""
+    spans = keys.group_by("series").agg(first=pl.col("target").min(), last=pl.col("target").max(), rows=pl.len())
+    starts = keys.select(pl.col("target").min().over("series")).to_series()
+    if past is None or keys.is_empty():
+        return starts, []
+    fullest = spans.filter(pl.col("rows") == pl.col("rows").max()).group_by("first", "last").len()
+    usual = fullest.sort("len", "first", "last", descending=[True, False, False]).head(1)
+    start, period = usual["first"], calendar.period
+    is_short = period.distance(start, usual["last"])[0] < past.horizons[-1] - past.horizons[0]
+    if is_short and not (calendar.has_time_off or calendar.counted_from) and (label := past.latest_label()) is not None:
+        due = period.before(label, -np.array(past.horizons[:1]))
+        is_due = (due < start).all() and period.distance(label, usual["last"])[0] <= past.horizons[-1]
+        start = due if is_due else start
+    is_within = (spans["first"] > start) & (spans["last"] <= usual["last"])
+    late = spans["series"].filter(is_within & ~spans["series"].is_in(list(calendar.others))).sort()
+    return start.gather(np.zeros(len(keys), np.int64)).zip_with(
+        keys["series"].is_in(late.implode()), starts
+    ), late.to_list()
 
 
 def before_starts(keys: pl.DataFrame, calendar: Calendar, first: int) -> pl.Series:

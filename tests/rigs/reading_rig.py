@@ -11,8 +11,8 @@ from driftline.settings.experiment import Experiment
 MONTHS = pd.date_range("2020-01-01", periods=40, freq="MS")
 
 
-def inputs_of(data, precedent=None, **settings):
-    inputs = Inputs(Experiment.of({"data": data, "calibrators": "all", **settings}), precedent)
+def inputs_of(data, reading=None, **settings):
+    inputs = Inputs(Experiment.of({"data": data, "calibrators": "all", **settings}), reading)
     if inputs.questions:
         raise InputError(inputs.questions[0])
     return inputs

@@ -12,7 +12,7 @@ from driftline.feeds.layouts.models import Model
 class AutoGluon(Layout):
     title = "AutoGluon's predictions"
     holds_targets = True
-    band_name = "{model}calibrated_{q:g}"
+    band_name = quantile_pattern = "{model}calibrated_{q:g}"
 
     def fits(self) -> bool:
         self.is_doubtful = not self.has("mean")

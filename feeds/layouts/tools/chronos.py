@@ -11,7 +11,7 @@ class Chronos(Layout):
     title = "Chronos's predictions"
     holds_targets = True
     names = MappingProxyType({"series": ("item_id", "id")})
-    band_name = "{model}calibrated_{q:g}"
+    band_name = quantile_pattern = "{model}calibrated_{q:g}"
 
     def fits(self) -> bool:
         self.is_doubtful = not self.has("target_name")

@@ -21,7 +21,7 @@ class Darts(Layout):
     title = "darts forecasts"
     holds_targets = True
     names_its_models = True
-    band_name = "{model}calibrated_q{q:.3f}"
+    band_name = quantile_pattern = "{model}calibrated_q{q:.3f}"
 
     def fits(self) -> bool:
         # Older versions give a quantile two decimals, as anyone might.

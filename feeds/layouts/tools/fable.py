@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import NormalDist
 from types import MappingProxyType
 
@@ -42,7 +43,11 @@ class Fable(Layout):
         if not first_cells(self.table, [distribution])[distribution].str.contains(_NORMAL).any():
             return [model]
         deviation = pl.col(distribution).str.extract(_NORMAL).cast(pl.Float64, strict=False).sqrt()
-        model.compute = lambda level: pl.col(point) + NormalDist().inv_cdf(level) * deviation
-        model.inputs = {distribution: "text"}
-        model.computed_from = f"the normal distributions in '{distribution}', whose variances fable rounds"
-        return [model]
+        return [
+            replace(
+                model,
+                compute=lambda level: pl.col(point) + NormalDist().inv_cdf(level) * deviation,
+                inputs={distribution: "text"},
+                computed_from=f"the normal distributions in '{distribution}', whose variances fable rounds",
+            )
+        ]

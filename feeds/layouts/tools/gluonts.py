@@ -15,7 +15,7 @@ class GluonTS(Layout):
     holds_targets = True
     folds = "starts"
     names = MappingProxyType({"fold": _STARTS})
-    band_name = "{model}calibrated_p{percent:g}"
+    band_name = quantile_pattern = "{model}calibrated_p{percent:g}"
 
     def fits(self) -> bool:
         has_forecasts = self.has("mean") or self.unnamed_model().has_band or self.unnamed_model().quantiles

@@ -21,7 +21,7 @@ class Skforecast(Layout):
     holds_targets = True
     names = MappingProxyType({"series": ("level",), "fold": ("fold",), "model": ("estimator_id",)})
     folds = "shared"
-    band_name = "{model}calibrated_q_{q:g}"
+    band_name = quantile_pattern = "{model}calibrated_q_{q:g}"
 
     def fits(self) -> bool:
         has_quantiles = any(map(_QUANTILE.fullmatch, self.table.columns))

@@ -20,7 +20,8 @@ import polars as pl
 
 from driftline.feeds.layouts.layout import Layout
 from driftline.feeds.layouts.models import Model
-from driftline.feeds.layouts.reshaped import reshaped
+from driftline.feeds.layouts.peeking import first_rows
+from driftline.feeds.layouts.reshaped import reshaped, with_row_labels
 from driftline.feeds.tables import ROW, ReadOptions, Table, open_table
 from driftline.feeds.tables.formats.files import File
 from driftline.feeds.tables.formats.lines import Lines
@@ -71,14 +72,26 @@ def _with_levels(source: Any, table: Table | None, options: ReadOptions) -> tupl
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(source, pandas.DataFrame):
         return _of_frame(source, options)
-    if isinstance(source, str | os.PathLike) and options.header_row is None and (found := _of_text(source, options)):
+    may_have_levels = options.header_row is None and (table is None or table.starts_with_a_gap)
+    if isinstance(source, str | os.PathLike) and may_have_levels and (found := _of_text(source, options)):
         return found
     if table is None:
         return None
+    if len(counted := list(filter(str.isdecimal, table.columns))) > 1 and _are_cutoffs(table, counted):
+        has_index = len(counted) < len(table.columns) or table.row_labels is None
+        return table if has_index else with_row_labels(table, options), {name: (name,) for name in counted}
     with contextlib.suppress(ValueError, SyntaxError):  # Parquet spells a name of several levels as a tuple.
         spelled = [name for name in table.columns if name.startswith("('") or _DATE.fullmatch(name)]
         return table, {name: tuple(map(str, ast.literal_eval(name))) if "(" in name else (name,) for name in spelled}
     return None
+
+
+def _are_cutoffs(table: Table, columns: Sequence[str]) -> bool:
+    """Any table may have years or numbers for names, but each column of cutoffs starts further down than the last."""
+    if (rows := first_rows(table, dict.fromkeys(columns, "number"))) is None:
+        return False
+    starts = pl.Series([rows[name].is_not_null().arg_max() for name in columns])
+    return bool((starts.diff().drop_nulls() > 0).all())
 
 
 def _of_text(path: str | os.PathLike[str], options: ReadOptions) -> tuple[Table, Levels] | None:
@@ -104,7 +117,7 @@ def _of_frame(frame: Any, options: ReadOptions) -> tuple[Table, Levels] | None:
     labels = [label if isinstance(label, tuple) else (label,) for label in frame.columns]
     levels = {f"cells {at}": tuple(str(name) for name in label if name != "") for at, label in enumerate(labels)}
     # Any frame may have numbers for names, but one of cutoffs is mostly empty.
-    is_counted = all(isinstance(name, int) for name in (*frame.columns, *frame.index[:1]))
+    is_counted = all(isinstance(name, int) or hasattr(name, "freq") for name in (*frame.columns, *frame.index[:1]))
     if _count_places(levels.values(), is_counted and bool(frame.isna().to_numpy().any())) < 2:
         return None
     index = [f"level_{at}" for at in range(frame.index.nlevels)]
@@ -119,7 +132,7 @@ def _count_places(names: Iterable[tuple[str, ...]], is_counted: bool = True) -> 
 
 def _place(names: tuple[str, ...], is_counted: bool) -> _Place | None:
     cutoff = None
-    if _DATE.fullmatch(names[0]) or (is_counted and len(names) == 1 and names[0].isdecimal()):
+    if _DATE.fullmatch(names[0]) or (names[0].isdecimal() and (is_counted if len(names) == 1 else len(names) > 2)):
         cutoff, names = names[0], names[1:]
     if len(names) == 3 and _SHARE.fullmatch(names[1]) and names[2] in _ENDS:
         return _Place(cutoff, names[0], f"{names[2]}_{100 * float(names[1]):.10g}")
@@ -144,7 +157,8 @@ def _long(wide: Table, levels: Levels, places: dict[str, _Place], options: ReadO
             each.column: pl.col(at) for at, each in places.items() if (each.cutoff, each.variable) == (cutoff, variable)
         }
         keys = {"target_time": pl.col(time)}
-        keys |= {"cutoff": pl.lit(cutoff) if cutoff else pl.col(cutoffs[0])} if cutoff or cutoffs else {}
+        day = f"{cutoff}-01-01" if cutoff and cutoff.isdecimal() and wide.holds_dates(time) else cutoff  # of a year
+        keys |= {"cutoff": pl.lit(day) if cutoff else pl.col(cutoffs[0])} if cutoff or cutoffs else {}
         if names := [*series, *([pl.lit(variable)] if has_variables else [])]:
             keys["series"] = pl.concat_str(names, separator="/")
         is_filled = pl.any_horizontal(cells.is_not_null() for cells in own.values())

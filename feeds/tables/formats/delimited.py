@@ -35,6 +35,7 @@ class Delimited(Source):
             top[0] = "\n"
         self.delimiter = options.delimiter or (declared[1] if declared else _detect_delimiter(top[(given or 1) - 1 :]))
         starts, rows = self._trimmed_rows(top)
+        self.starts_with_a_gap = bool(rows and rows[0] and not rows[0][0])
         position = None if given is None else sum(start < given - 1 for start in starts)
         header = find_header(self, rows, position)
         sample = [row for row in rows[header.first_data :] if not is_blank(row)]

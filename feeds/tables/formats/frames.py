@@ -28,7 +28,7 @@ class Frame(Source):
         return digest(self.schema, self.frame.iter_slices(BLOCK_ROWS))
 
     def blocks(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
-        for start in range(0, self.frame.height, BLOCK_ROWS):
+        for start in range(0, self.frame.height or 1, BLOCK_ROWS):
             count = min(BLOCK_ROWS, self.frame.height - start)
             cells = [self.frame[name].slice(start, count) for name in columns]
             yield pl.DataFrame([*cells, row_numbers(start + 1, count)])

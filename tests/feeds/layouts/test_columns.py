@@ -143,8 +143,8 @@ def test_parts_of_a_hub_are_read_too(tmp_path):
     for data, settings in ((output / "A", {}), (sorted(output.glob("A/*")), {}), (tmp_path, {"forecast": "A"})):
         assert rows_of(data, labels=truth, **settings)["series"].to_list() == ["01", "01"]
     assert rows_of(sorted(output.glob("*/*")), labels=truth).equals(rows_of(output, labels=truth))
-    with pytest.raises(driftline.InputError, match=r"06-A\.csv, row 2: this quantile is also given in .*06-A\.csv"):
-        inputs_of([output / "A", output / "A" / "2024-01-06-A.csv"], labels=truth)
+    with pytest.raises(driftline.InputError, match=r"06-A\.csv, row 2: duplicate of .*06-A\.csv"):
+        driftline.run([output / "A", output / "A" / "2024-01-06-A.csv"], labels=truth)
 
 
 @pytest.mark.parametrize(("side", "other"), [("lower", "upper"), ("upper", "lower")])
@@ -182,7 +182,7 @@ def test_labels_name_classes(is_apart, tmp_path):
 
 def test_a_group_is_carried_under_the_name_typed_whatever_else_is():
     frame = PLAIN.assign(Region="north", other=1)
-    assert inputs_of(frame, groups=["region", "month"], carry="other").history.carried == ["other", "region"]
+    assert inputs_of(frame, groups=["region", "month"], carry="other").schema.carried == ("other", "region")
     with pytest.raises(driftline.InputError, match="is the label"):
         inputs_of(frame, groups="y")
 

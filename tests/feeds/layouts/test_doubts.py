@@ -14,7 +14,7 @@ FIRST_TARGETS = OVERLAPPING["time"] + pd.Timedelta(days=1)
 
 
 def notes_of(data, **settings):
-    return " ".join(note for feed in inputs_of(data, **settings).feeds for note in feed.roles.notes)
+    return " ".join(note for feed in inputs_of(data, calibrators="aci", **settings).feeds for note in feed.roles.notes)
 
 
 @pytest.mark.parametrize(

@@ -138,7 +138,7 @@ def test_a_hub_file_with_two_targets_names_the_option_that_picks_one():
     with pytest.raises(driftline.InputError, match=r"several targets: a, b.*--target"):
         driftline.run(hub, labels=truth)
     with pytest.raises(driftline.InputError, match=r"allows are: 0\.1"):
-        driftline.run(hub, labels=truth, target="b", alphas=0.2)
+        driftline.run(hub, labels=truth, target="b", alphas=0.02, calibrators="raw")
     sets = driftline.run(hub, labels=truth, target="b", calibrators="raw").sets()
     assert sets.select("lower", "upper", "label").rows() == [(0.5, 9.5, 3)]
 

@@ -9,7 +9,7 @@ import pytest
 from reading_rig import MONTHS, assert_read_as, backtest, inputs_of, rows_of
 
 import driftline
-from driftline.feeds.layouts.precedent import Precedent
+from driftline.feeds.layouts.reading import Reading
 from driftline.feeds.timing.options import Issued
 
 TIMING = ("time", "horizon", "target", "value")
@@ -180,14 +180,14 @@ def test_a_future_table_is_issued_as_its_history_was(history_by):
     future = table(rows[is_future]).drop(columns="y")
     settings = {"horizon": 2} if history_by == "fold" else {}
     assert_read_as(rows_of([future, history], **settings), rows, TIMING)
-    saved = json.loads(json.dumps(inputs_of(history, **settings).precedent.save()))
-    assert_read_as(rows_of(inputs_of(future[::3], Precedent.load(saved))), rows[is_future][::3], TIMING)
+    saved = json.loads(json.dumps(inputs_of(history, **settings).reading.save()))
+    assert_read_as(rows_of(inputs_of(future[::3], Reading.load(saved))), rows[is_future][::3], TIMING)
     sets = driftline.run([history, future], calibrators="fixed", warmup=1, **settings).sets()
     assert sets.filter(pl.col("label").is_null())["region"].to_list() == [None] * 6
 
 
 def test_a_future_table_with_no_times_carries_on_from_the_historys_rows():
     history, future = pl.DataFrame({"y": [1.0, 2.0], "forecast": 0.0}), pl.DataFrame({"forecast": [5.0]})
-    for precedent in (None, inputs_of(history).precedent):
-        found = rows_of(inputs_of([future, history], precedent))
+    for reading in (None, inputs_of(history).reading):
+        found = rows_of(inputs_of([future, history], reading))
         assert found["series", "time", "value"].rows()[-1] == ("series", 2, 5)

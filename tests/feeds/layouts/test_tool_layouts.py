@@ -276,7 +276,7 @@ def test_spare_columns_of_a_nixtla_frame_are_no_models():
     frame = nixtla(OVERLAPPING).assign(Plain=7.0, h=OVERLAPPING["horizon"], error=1.5)
     frame["gap"] = (frame["y"] - frame["M"]).abs()
     inputs = inputs_of(frame)
-    assert (inputs.history.models, inputs.history.carried) == (["M", "Plain"], ["h", "error", "gap", "model"])
+    assert (list(inputs.schema.models), list(inputs.schema.carried)) == (["M", "Plain"], ["h", "error", "gap", "model"])
 
 
 def test_raw_shows_each_models_band_beside_sets_that_it_does_not_change():
@@ -285,18 +285,20 @@ def test_raw_shows_each_models_band_beside_sets_that_it_does_not_change():
     )
     sets = driftline.run(frame, calibrators=["raw", "fixed"], alphas=[0.1, 0.2]).sets()
     raw = sets.filter(calibrator="raw").select("model", "alpha", width=pl.col("upper") - pl.col("lower")).unique()
-    assert sorted(raw.rows()) == [("M", 0.1, 3), ("N", 0.1, 4), ("N", 0.2, 2)]
+    raw = raw.with_columns(pl.col("width").round(3)).unique()
+    # M has only its 90% band, which a normal's 80% band is 1.2816 / 1.6449 of.
+    assert sorted(raw.rows()) == [("M", 0.1, 3), ("M", 0.2, 2.337), ("N", 0.1, 4), ("N", 0.2, 2)]
     alone = driftline.run(frame, calibrators="fixed", alphas=[0.1, 0.2]).sets()
     assert sets.filter(calibrator="fixed")["lower", "upper"].equals(alone["lower", "upper"])
     with pytest.raises(driftline.InputError, match=r"allows are: 0\.1, 0\.2\."):
-        inputs_of(frame, calibrators="raw", alphas=0.5)
+        inputs_of(frame, calibrators="raw", alphas=0.05)
 
 
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
         ({"len_train_window": [9], "y_pred": ["2020-01-01 1.5"], "y": [1]}, "return_data=True"),
-        ({"date": [1], "quantile": [0.5], "value": [1], "y": [1]}, "Rename 'quantile' to output_type_id"),
+        ({"date": [1], "quantile": [0.5], "value": [1], "y": [1]}, "a row for each quantile"),
         ({"date": [1], "h1": [1], "h2": [1], "y": [1]}, "a column for each horizon"),
         ({"start": [1], "samples": [[1.0, 2.0]], "y": [1]}, "a list in each cell of 'samples'"),
     ],
@@ -323,7 +325,7 @@ def test_calibrated_columns_follow_the_layouts_names(name, model, several, expec
     inputs = inputs_of(frame, **settings)
     assert inputs.history.roles.layout.calibrated_names(model, 0.1, several) == expected
     appended = inputs_of(frame.assign(**dict.fromkeys([*expected, "calibrated_size"], 0.0)), **settings)
-    assert (appended.lines, appended.history.carried) == (inputs.lines, inputs.history.carried)
+    assert (appended.lines, appended.schema) == (inputs.lines, inputs.schema)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import driftline
-from driftline.feeds.live.fields import read_name
+from driftline.engine.names import name_of
 from driftline.feeds.tables import ReadOptions, open_table
 from driftline.feeds.tables.formats import files
 
@@ -132,7 +132,7 @@ def test_accents_match_whether_composed_or_not(saved):
     path = saved(f"time,series,y\n0,{NFD},1\n1,{NFD},2\n2,{NFD},3\n", f"{NFD}.csv")
     sets = driftline.run(forecasts, forecast="Zürich", labels=path.with_name("Zürich.csv"), **QUICK).sets()
     assert sets.select("series", "label").rows() == [("Zürich", 2), ("Zürich", 3)]
-    assert read_name("series", NFD) == "Zürich"
+    assert name_of(NFD) == "Zürich"
 
 
 def test_columns_that_look_like_patterns_can_be_named(saved):
