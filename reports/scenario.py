@@ -198,9 +198,6 @@ class ScenarioSets:
         return self.loaded.forecasts if rows.all() else self.loaded.forecasts.filter(pl.Series(rows))
 
 
-Scenario = ScenarioSets
-
-
 def typical_length(lengths: NDArray[np.integer]) -> int:
     """Half of the sets are in streams at least this long."""
     ordered = np.sort(lengths)

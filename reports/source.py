@@ -50,10 +50,6 @@ class LogSource:
     def carried_keys(self) -> dict[str, str]:
         return {name: carried_key(name) for name in self.carried}
 
-    @property
-    def is_open(self) -> bool:
-        return self.log.manifest.get("job") == "live" and not self.log.finished
-
     @cached_property
     def alphas(self) -> list[float]:
         """Where costs set a level for each row, the one target is their mean."""
@@ -183,9 +179,6 @@ class LogSource:
 
     def _parts(self, table: str) -> list[Part]:
         return self.log.parts(table, self.log.manifest["arrivals"].index(self.arrival))
-
-
-Source = LogSource
 
 
 def carried_key(name: str) -> str:

@@ -20,8 +20,6 @@ from driftline.reports.statistics.relative import Scores, ratio_of_sums, scores_
 from driftline.reports.statistics.standing import Standing
 from driftline.reports.statistics.uncertainty import SIGNIFICANCE, batches
 
-Row = Any
-
 # Before this many independent misses are due, a narrower set wins merely by not having missed yet.
 MISSES_TO_COMPARE = 3
 # Safety may outweigh a score that is this much higher.

@@ -1,7 +1,7 @@
 """The rows of a report: a candidate's metrics, and what the tests made of them."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 
 @dataclass(frozen=True)
@@ -169,12 +169,3 @@ class Standing(Metrics):
     @property
     def red_now(self) -> list[RedLight]:
         return [light for light in self.red_lights if light.ended is None]
-
-    def __getitem__(self, name: str) -> Any:
-        return getattr(self, name)
-
-    def get(self, name: str) -> Any:
-        return getattr(self, name, None)
-
-    def __or__(self, more: dict[str, Any]) -> dict[str, Any]:
-        return vars(self) | more
