@@ -16,6 +16,7 @@ from driftline.reports.exporting import concatenate, free_name
 from driftline.reports.scenario import ScenarioSets
 from driftline.reports.source import LogSource, carried_key
 from driftline.reports.span import Span
+from driftline.reports.statistics.added_bounds import ADDED_BOUNDS
 from driftline.reports.statistics.addition import Addition
 from driftline.reports.statistics.brief import brief
 from driftline.reports.statistics.comparison import Contest, contests
@@ -25,7 +26,7 @@ from driftline.reports.statistics.parts import split_by
 from driftline.reports.statistics.quantiles import DISTRIBUTION
 from driftline.reports.statistics.relative import scores_at
 
-ADDITIONS: tuple[Addition, ...] = (DISTRIBUTION,)
+ADDITIONS: tuple[Addition, ...] = (DISTRIBUTION, ADDED_BOUNDS)
 VINTAGES = ("latest", "first")
 # Past this many sets in all, scenarios take turns in memory.
 SETS_KEPT = 2_000_000

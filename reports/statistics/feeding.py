@@ -28,7 +28,7 @@ class Feeding:
     longest_wait: int  # of those, in steps
     usual_wait: int
     dropped: list[str]  # series that are no longer forecast, the latest first
-    unmatched: int  # the latest labels that matched no forecast, if they are most and that is new
+    unmatched: int  # the latest labels that matched no forecast, if they are most and few others came
     matched: int
 
     @property
@@ -126,6 +126,4 @@ def _unmatched(calls: Sequence[Receipt], series: int) -> tuple[int, int]:
     while brought and 2 * (lost + matched) < usual:
         call = brought.pop()
         lost, matched = lost + call.labels_unmatched, matched + call.labels_new
-    # Some tables always hold labels for series that are not forecast.
-    spare = median([call.labels_unmatched for call in brought[1:] if call.labels_new] or [0])
-    return lost if lost - spare > matched and 2 * matched < usual else 0, matched
+    return lost if lost > matched and 2 * matched < usual else 0, matched

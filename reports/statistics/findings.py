@@ -101,6 +101,11 @@ def some(parts: Sequence[Part]) -> str:
     return f"{len(parts):,} of {parts[0].of:,} {_PLURALS.get(kind, f'values of {kind}')}"
 
 
+def suits_auto(scenario: ScenarioSets) -> bool:
+    """Classes and an election's forecaster bring scores of their own."""
+    return not scenario.shape.classes and scenario.sources[0].log.manifest.get("job") != "election"
+
+
 def rival_models(contest: Contest) -> list[Standing]:
     return [row for row in contest.ranked if row.model != contest.ranked[0].model]
 
@@ -271,7 +276,7 @@ def _weak_parts(contest: Contest) -> list[str]:
 def _mend(kind: str, row: Standing, scenario: ScenarioSets) -> str:
     calibrator = scenario.calibrators[row.calibrator]["name"]
     if kind in _SIZES:
-        if calibrator != "auto":
+        if calibrator != "auto" and suits_auto(scenario):
             return "-c auto allows for size."
         return "Put the size class in a column, and name it with --group."
     calibrate = "with a calibrator, " if calibrator == "raw" else ""

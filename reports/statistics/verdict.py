@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from driftline.engine.totals.spec import PARTS
 from driftline.reports.statistics import findings
 from driftline.reports.statistics.comparison import VIRTUES, Contest
 from driftline.reports.statistics.standing import Part, Standing
@@ -53,7 +54,7 @@ def heading(contest: Contest, contests: Sequence[Contest]) -> str:
     parts = [
         value
         for name, value in contest.scenario.key.items()
-        if name == "total" or any(each.scenario.key[name] != value for each in contests)
+        if (name == "total" and value != PARTS) or any(each.scenario.key[name] != value for each in contests)
     ]
     if any(each.alpha != contest.alpha for each in contests):
         parts.append(f"{target(contest.alpha)} target")
@@ -169,7 +170,7 @@ def _remedy(contest: Contest, rows: Sequence[Standing]) -> str:
 
 
 def _adaptive(contest: Contest) -> str:
-    return "aci" if contest.scenario.shape.classes else "auto"
+    return "auto" if findings.suits_auto(contest.scenario) else "aci"
 
 
 def _nothing_to_judge(contest: Contest) -> str:

@@ -47,11 +47,11 @@ def test_a_model_with_one_lucky_forecast_is_not_recommended(shared):
 def test_three_models_are_compared_on_the_forecasts_that_all_made():
     y, step = noise(300)[:, 0], np.arange(300)
     made = {"a": step >= 0, "b": step >= 60, "c": step < 240}
-    frames = [
-        pl.DataFrame({"model": name, "time": step, "y": y, "lower": -half, "upper": half}).filter(rows)
-        for (name, rows), half in zip(made.items(), (1.6, 1.8, 2.0), strict=True)
-    ]
-    summary = driftline.run(pl.concat(frames), series=["model"], calibrators=["raw"]).summary("model")
+    columns = {"unique_id": "s", "cutoff": step, "ds": step + 1, "y": y}
+    for (name, rows), half in zip(made.items(), (1.6, 1.8, 2.0), strict=True):
+        for suffix, value in (("", 0), ("-lo-90", -half), ("-hi-90", half)):
+            columns[name + suffix] = np.where(rows, value, np.nan)
+    summary = driftline.run(pl.DataFrame(columns).fill_nan(None), calibrators=["raw"]).summary("model")
     by_hand = [(2 * half + 20 * np.maximum(np.abs(y[60:240]) - half, 0)).mean() for half in (1.6, 1.8, 2.0)]
     assert summary["common_n"].to_list() == [180] * 3
     assert summary["relative_score"].to_list() == pytest.approx([each / by_hand[0] for each in by_hand])
@@ -83,7 +83,7 @@ def shops(seed=0, steps=150):
 @pytest.mark.parametrize("under", [19, "margin"])
 def test_costs_savings_and_the_fill_rate_equal_a_plain_calculation(under):
     run = driftline.run(shops(), cost={"under": under, "over": 1}, weight="price", calibrators=["fixed", "auto"])
-    sets = run.sets().filter(pl.len().over("forecast_id") == 2)
+    sets = run.sets().filter(pl.len().over("series", "time") == 2)
     lacking, price = pl.col("label") - pl.col("upper"), pl.col("price")
     cost = lacking.clip(lower_bound=0) * (under if under == 19 else pl.col(under)) + (-lacking).clip(lower_bound=0)
     by_hand = sets.group_by("calibrator", maintain_order=True).agg(
@@ -121,9 +121,13 @@ def test_equal_weights_change_nothing():
     assert weighted == pytest.approx(summary["coverage", "interval_score"].row(0))
 
 
-def test_the_class_that_holds_the_money_is_named_with_its_mend(shared):
-    run = driftline.run(shared / "data/panels/groceries.parquet", calibrators=["raw", "aci"], pool=True)
-    assert "abc A (" in run.verdict() and "--group abc" in run.verdict()
+def test_a_weak_value_of_a_carried_column_is_named_with_its_mend_and_fails_no_check(tmp_path):
+    promoted = np.random.default_rng(1).random((300, 10)) < 0.1
+    errors = noise(300, 10) * np.where(promoted, 1.6, 0.9)
+    report = Report([log_of(tmp_path, errors, columns={"promoted": promoted})])
+    share = (np.abs(errors[promoted]) <= EXACT).mean()
+    assert f"falls short on promoted true ({share:.1%})" in report.verdict() and "--group promoted" in report.verdict()
+    assert report.check()
 
 
 def test_data_sets_are_ranked_as_a_paper_would(tmp_path):
@@ -144,7 +148,7 @@ def panel(seed):
     sales[-8:] += 60 * (seed % 2)
     columns = {"unique_id": [f"shop {each:x}" for each in shop + 10], "cutoff": cutoff, "ds": cutoff + ahead + 1}
     models = {"Good": 100.0, "Poor": 100 + 5 * random.standard_normal(len(shop))}
-    return pl.DataFrame(columns | models | {"y": sales[cutoff + ahead, shop], "price": 1.0 + 9 * (shop == 5)})
+    return pl.DataFrame(columns | models | {"y": sales[cutoff + ahead, shop]})
 
 
 def any_report(kind, seed, folder):
@@ -154,18 +158,19 @@ def any_report(kind, seed, folder):
     if kind == "risk":
         returns = noise(1500, seed=seed)[:, 0] * np.repeat([1, 2, 1, 1, 1, 1 + seed % 2], 250)
         frame = pl.DataFrame({"y": returns, "lower": -2.33})
-        return driftline.run(frame, alpha=0.01, calibrators=["raw", "aci"])
+        return driftline.run(frame, lower="lower", alpha=0.01, calibrators=["raw", "aci"])
     if kind == "open":
         frame = panel(seed).with_columns(y=pl.when((pl.col("unique_id") != "shop a") | (pl.col("ds") < 70)).then("y"))
         driftline.calibrate(frame.with_columns(y=pl.when(pl.col("ds") < 90).then("y")), out=folder)
         return driftline.open_run(folder)
+    if kind == "money":
+        return driftline.run(shops(seed), cost={"under": 9, "over": 1}, weight="price", **both)
     settings = {
         "models": {"pool": True, "alphas": [0.1, 0.05]},
         "paths": {"joint": True},
         "totals": {"total": ["horizons=all", "all", "parts"]},
-        "money": {"cost": {"under": 9, "over": 1}, "weight": "price"},
     }[kind]
-    return driftline.run(panel(seed).drop([] if kind == "money" else "price"), **both, **settings)
+    return driftline.run(panel(seed), **both, **settings)
 
 
 def leaves(value):

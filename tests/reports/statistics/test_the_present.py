@@ -111,7 +111,7 @@ def test_each_series_and_year_has_its_own_tests_and_past_red_spells_are_kept():
     frame = pl.concat(
         pl.DataFrame({"series": name, "time": days, "y": each}) for name, each in zip("ab", returns.T, strict=True)
     )
-    run = driftline.run(frame.with_columns(lower=-2.33), alpha=0.01, calibrators=["raw"])
+    run = driftline.run(frame.with_columns(lower=-2.33), lower="lower", alpha=0.01, calibrators=["raw"])
     for row in run.breaches(by="year").to_dicts():
         miss = (frame.filter(pl.col("time").dt.year() == row["year"], series=row["series"])["y"] < -2.33).to_numpy()
         counts = [len(miss) - miss.sum(), miss.sum()]
@@ -125,7 +125,7 @@ def test_each_series_and_year_has_its_own_tests_and_past_red_spells_are_kept():
     assert (
         "red zone"
         not in driftline.run(
-            frame.with_columns(y=pl.col("y") + 50, lower=49), alpha=0.01, calibrators=["raw"]
+            frame.with_columns(y=pl.col("y") + 50, lower=49), lower="lower", alpha=0.01, calibrators=["raw"]
         ).verdict()
     )
 
