@@ -1,16 +1,22 @@
 """The columns that a call adds to the user's: each set's bounds or classes, and a note on a row that lacks them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from driftline.daily.awaiting import OUT_OF_REACH, PASSED, Calibrated, Rows
+from driftline.daily.own_names import own_ends
 from driftline.engine.calibration.calibrators import is_empty
+from driftline.engine.calibration.distribution import Distribution
+from driftline.engine.quantiles import CHANCE
 from driftline.feeds.forecasts import ForecastFeed
 from driftline.feeds.layouts.layout import Layout
+from driftline.feeds.layouts.models import Model
 from driftline.feeds.tables import ROW
 from driftline.live.memory import NO_FORECAST, WARM_UP
+from driftline.running.shapes import distribution_for
 
 NOTE = "calibrated_note"
 NO_SET = "no set: "
@@ -21,64 +27,106 @@ _REASONS = {
     WARM_UP: "warming up, with too few labels so far",
 }
 
+Cells = dict[str, pl.Series]
+
 
 def added_columns(done: Calibrated, feed: ForecastFeed, rows: Rows, picked: Sequence[str]) -> pl.DataFrame:
     """By ROW, in the table's order. `rows` are that table's, with its own numbers."""
     numbers, places = np.unique(rows.row, return_inverse=True)
-    columns, notes = [pl.Series(ROW, numbers)], []
-    for model, is_own in _models(done, feed, rows):
+    specs, alphas = [each.spec for each in done.assembly.chosen_rules], done.assembly.experiment.alphas
+    shown, columns, notes = list(dict.fromkeys(picked)) or specs, [pl.Series(ROW, numbers)], []
+    for model_name, model, is_own in _models(done, feed, rows):
         own, at = rows.take(is_own), pl.repeat(None, len(numbers), dtype=pl.Int64, eager=True)
         at = at.scatter(places[is_own], np.arange(len(own)))
-        for name, column, alpha in _sets(done, model, picked):
-            lower, upper = own.lower[:, column], own.upper[:, column]
-            cells = _classes(done, own, column) if done.job.classes else _bounds(lower, upper)
-            names = _names(done, feed.roles.layout, name, alpha)
-            columns += [each.gather(at).alias(title) for each, title in zip(cells, names, strict=True)]
-            notes.append((name, alpha, _notes(done, own, column).gather(at)))
+        for spec in shown:
+            name = "_".join(filter(None, [model_name, spec if len(shown) > 1 else None])) or None
+            naming, cells = _Naming(done, feed.roles.layout, name, model if done.replaces_bands else None), {}
+            for column, alpha in enumerate(alphas, specs.index(spec) * len(alphas)):
+                cells |= _set_cells(done, own, column, naming.of_set(alpha))
+                notes.append((name, alpha, _notes(done, own, column).gather(at)))
+            if wanted := distribution_for(done.assembly.experiment):
+                cells |= _distribution_cells(wanted, own, specs.index(spec), len(specs), naming)
+                notes[-1] = name, alphas[-1], notes[-1][2].fill_null(_grid_notes(wanted, cells, naming).gather(at))
+            columns += [each.gather(at).alias(title) for title, each in cells.items()]
     return pl.DataFrame([*columns, _one_note(notes)])
 
 
-def _models(done: Calibrated, feed: ForecastFeed, rows: Rows) -> Iterator[tuple[str | None, np.ndarray]]:
+@dataclass(frozen=True)
+class _Naming:
+    """`name` tells this model's and calibrator's columns from the others'. The columns of `replaced` are used first."""
+
+    done: Calibrated
+    layout: Layout
+    name: str | None
+    replaced: Model | None
+
+    def of_set(self, alpha: float) -> Sequence[str | None]:
+        experiment, side = self.done.assembly.experiment, self.done.assembly.setup.side
+        if self.replaced and any(ends := own_ends(self.replaced, experiment, alpha, side)):
+            return ends
+        # A tool's names are those of a central band's quantiles, which are not a lone bound, nor the grid's own.
+        is_plain = self.done.job.schema.classes or side
+        layout = Layout(self.layout.table) if is_plain else self.layout
+        lower, upper = layout.calibrated_names(self.name, alpha, len(experiment.alphas) > 1)
+        if {lower, upper} & set(map(self.of_quantile, experiment.quantiles)):
+            return Layout(layout.table).calibrated_names(self.name, alpha, len(experiment.alphas) > 1)
+        if not self.done.job.schema.classes:
+            return lower, upper
+        start, _, end = lower.rpartition("lower")
+        return f"{start}classes{end}", f"{start}size{end}"
+
+    def of_quantile(self, level: float) -> str:
+        return (self.replaced and self.replaced.quantile(level)) or self.layout.quantile_name(self.name, level)
+
+    @property
+    def of_chance(self) -> str:
+        return f"{self.name}_{CHANCE}" if self.name else CHANCE
+
+
+def _models(done: Calibrated, feed: ForecastFeed, rows: Rows) -> Iterator[tuple[str | None, Model | None, np.ndarray]]:
     """Those that have columns of their own, and which forecasts are theirs."""
-    if len(feed.roles.forecast) < 2:
-        yield None, np.ones(len(rows), np.bool_)
+    if len(found := feed.roles.found) < 2:
+        yield None, next(iter(found), None), np.ones(len(rows), np.bool_)
         return
     names = done.assembly.pipeline.numbering.names.names
     of_series = np.full(len(names), -1)
     for place, model in sorted(enumerate(feed.models), key=lambda each: len(each[1])):
         of_series[[name.endswith(f"/{model}") for name in names]] = place
     for place, model in enumerate(feed.models):
-        yield model, of_series[rows.series] == place
+        yield model, found[place], of_series[rows.series] == place
 
 
-def _sets(done: Calibrated, model: str | None, picked: Sequence[str]) -> Iterator[tuple[str | None, int, float]]:
-    """What tells each apart but for its alpha, its column among the run's, and its alpha."""
-    specs, alphas = [each.spec for each in done.assembly.chosen_rules], done.assembly.experiment.alphas
-    shown = list(dict.fromkeys(picked)) or specs
-    for spec in shown:
-        name = "_".join(filter(None, [model, spec if len(shown) > 1 else None])) or None
-        for place, alpha in enumerate(alphas):
-            yield name, specs.index(spec) * len(alphas) + place, alpha
+def _set_cells(done: Calibrated, rows: Rows, column: int, names: Sequence[str | None]) -> Cells:
+    """An empty set has no bounds."""
+    if done.job.schema.classes:
+        cells = _classes(done, rows, column)
+    else:
+        ends = rows.lower[:, column], rows.upper[:, column]
+        cells = [_numbers(np.where(is_empty(*ends), np.nan, each)) for each in ends]
+    return {name: each for name, each in zip(names, cells, strict=True) if name}
 
 
-def _names(done: Calibrated, layout: Layout, name: str | None, alpha: float) -> Sequence[str]:
-    # A tool's names are those of a central band's quantiles, which a lone bound is not.
-    if done.job.classes or done.assembly.setup.side:
-        layout = Layout(layout.table)
-    lower, upper = layout.calibrated_names(name, alpha, len(done.assembly.experiment.alphas) > 1)
-    if not done.job.classes:
-        return lower, upper
-    start, _, end = lower.rpartition("lower")
-    return f"{start}classes{end}", f"{start}size{end}"
+def _distribution_cells(wanted: Distribution, rows: Rows, calibrator: int, calibrators: int, naming: _Naming) -> Cells:
+    quantiles, chances = wanted.answers(rows.upper, calibrators)
+    cells = {naming.of_quantile(level): quantiles[:, calibrator, at] for at, level in enumerate(wanted.levels)}
+    cells |= {} if chances is None else {naming.of_chance: chances[:, calibrator]}
+    return {name: _numbers(each) for name, each in cells.items()}
 
 
-def _bounds(lower: np.ndarray, upper: np.ndarray) -> list[pl.Series]:
-    return [pl.Series(each.copy(), nan_to_null=True) for each in (lower, upper)]
+def _grid_notes(wanted: Distribution, cells: Cells, naming: _Naming) -> pl.Series:
+    frame, names = pl.DataFrame(cells), list(map(naming.of_quantile, wanted.levels))
+    lacks = pl.all_horizontal(pl.lit(bool(names)), *(frame[name].is_null() for name in names))
+    note = pl.when(lacks).then(pl.lit("no quantiles: the rarest level is still warming up"))
+    return frame.with_columns(note.alias(NOTE))[NOTE]
+
+
+def _numbers(values: np.ndarray) -> pl.Series:
+    return pl.Series(values.copy(), nan_to_null=True)
 
 
 def _classes(done: Calibrated, rows: Rows, column: int) -> list[pl.Series]:
-    assert done.job.classes
-    names = np.array(done.job.classes.names)
+    assert done.job.schema.classes
+    names = np.array(done.job.schema.classes.names)
     is_member = np.unpackbits(rows.members[:, column], axis=1, count=len(names)).astype(np.bool_)
     has_set = ~np.isnan(rows.upper[:, column])
     lists = [names[each].tolist() if is_set else None for each, is_set in zip(is_member, has_set, strict=True)]
@@ -90,7 +138,7 @@ def _notes(done: Calibrated, rows: Rows, column: int) -> pl.Series:
     lower, upper, side = rows.lower[:, column], rows.upper[:, column], done.assembly.setup.side
     cases = {f"{NO_SET}{reason}": rows.status == status for status, reason in _REASONS.items()}
     cases[f"{NO_SET}{_REASONS[WARM_UP]}"] = np.isnan(upper)
-    if not done.job.classes:
+    if not done.job.schema.classes:
         cases["the set is empty"] = is_empty(lower, upper)
         is_open = ((lower == -np.inf) & (side != "upper")) | ((upper == np.inf) & (side != "lower"))
         cases["the set is unbounded, as the labels so far support no finite bound"] = is_open
