@@ -1,5 +1,6 @@
 """Keeps the loop's tables large enough, within stated limits."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -17,7 +18,7 @@ from driftline.engine.events import Floats
 MOST_PENDING = 100_000_000
 MOST_BYTES = 16 * 10**9
 
-_LARGE = 1 << 24  # bytes, beyond which a table grows by an eighth and no longer doubles
+_LARGE = 1 << 23  # bytes, beyond which a table grows by an eighth, in place, and no longer doubles
 _TABLES = {"pool": ("pools", "windows"), "slot": ("slots",), "copy": ("next_copy",)}  # with a row for each owner
 
 
@@ -143,14 +144,15 @@ class Memory:
         row_bytes = tables[key].itemsize * math.prod(row_shape)
         if had * row_bytes > MOST_BYTES // 1000 or (rows - had) * row_bytes > MOST_BYTES // 1000:
             self._check_size((rows - had) * row_bytes)
+        is_large = had * row_bytes > _LARGE
         if spare:
-            rows = max(rows, had + had // 8 if had * row_bytes > _LARGE else 2 * had)
-        try:
-            tables[key].resize((rows, *row_shape))
-        except ValueError:
-            larger = np.zeros((rows, *row_shape), tables[key].dtype)
-            larger[:had] = tables[key]
-            tables[key] = larger
+            rows = max(rows, had + had // 8 if is_large else 2 * had)
+        if is_large:
+            with contextlib.suppress(ValueError):  # something does refer to it, or it is a view
+                return tables[key].resize((rows, *row_shape))
+        larger = np.zeros((rows, *row_shape), tables[key].dtype)
+        larger[:had].view(np.uint8)[:] = tables[key].view(np.uint8)  # far quicker than field by field
+        tables[key] = larger
 
     def _check_size(self, more: int) -> None:
         if self.nbytes + more > MOST_BYTES:
