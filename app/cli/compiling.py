@@ -12,6 +12,7 @@ from driftline.cli.messages import say
 from driftline.cli.progress import progress_display
 from driftline.engine.compiling.cache import writable_folder
 from driftline.engine.errors import InputError
+from driftline.engine.quantiles import GRIDS
 from driftline.feeds.live.line_reader import LineReader
 from driftline.feeds.simulated import simulate
 from driftline.live.serving import Outlets, serve
@@ -39,6 +40,7 @@ def compile_kernels() -> None:
 def _work() -> dict[str, Callable[[], Any]]:
     points = simulate("iid", steps=30, series=2).select("time", "series", "forecast", "y")
     bands = points.with_columns(lower=pl.col("forecast") - 1, upper=pl.col("forecast") + 1)
+    ahead = points.join(pl.DataFrame({"horizon": [1, 2]}), how="cross")
     # Enough streams that the loop takes them one at a time.
     many = simulate("iid", steps=40, series=2000)
 
@@ -50,6 +52,8 @@ def _work() -> dict[str, Callable[[], Any]]:
     return {
         **{name: partial(calibrate, name) for name in RULES},
         "late labels": lambda: run(points.drop("y"), labels=points.drop("forecast"), arrivals="jitter=3"),
+        "quantiles": lambda: [run(points, quantiles=grid) for grid in GRIDS],
+        "totals and paths": lambda: run(ahead, calibrators="aci", total=["all", "horizons=all", "parts"], joint=True),
         "many series": lambda: run(many, calibrators="aci"),
         "live runs": partial(_answer_live, points),
         "GARCH": lambda: run(job="demo", calibrators="aci"),

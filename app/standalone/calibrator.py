@@ -31,6 +31,7 @@ MOST_PENDING = 10_000_000
 
 _NUMBERS = {float, int, np.float64, np.float32, np.int64, np.int32}
 _PLAIN_KEYS = {str, int}
+_BESIDE_THE_SETS = ("arrivals", "total", "quantiles", "chance_above")
 _STATELESS = "This calibrator's class has no save() and load(), so its state cannot be saved."
 _BANDS = "Pass lower and upper if, and only if, the Calibrator was made with bands=True."
 
@@ -96,8 +97,8 @@ class Calibrator:
     ) -> "Calibrator":
         """Starts from the state of an open run, or of the one in that folder, which it leaves as it is.
 
-        It has learnt every label that the run was given, and `update` takes the `forecast_id` of the run's other sets.
-        Name a calibrator, alpha or arrival where the run has several.
+        It has learnt every label that the run was given, and `update` takes the `id`, or else the `forecast_id`, of the
+        run's other sets. Name a calibrator, alpha or arrival where the run has several.
         """
         from driftline.standalone.runs import caught_up, chosen_sets
 
@@ -111,6 +112,8 @@ class Calibrator:
         issuing.calibrators.load(calibrators.save())
         issuing.streams.take_numbers(numbering.names.names, numbering.save())
         issuing.ids.next_number, issuing.pending = numbering.next_id, calibrators.pending
+        if state.dialect.schema.has_ids:  # which alone name its sets
+            issuing.ids.first = numbering.next_id
         issuing.ids.start_afresh()
         return started
 
@@ -308,7 +311,8 @@ def _restored(spec: catalog.CalibratorChoice, arguments: dict[str, Any], saved: 
 
 def _like_run(settings: dict[str, Any], form: dict[str, Any], column: int, saved: bytes | None = None) -> Calibrator:
     """With all the calibrators and alphas of a run, since their state is one piece."""
-    experiment, job = Experiment.of(settings | {"arrivals": []}), open_job_of(Dialect.from_stored({"form": form}))
+    sets_alone = {name: value for name, value in settings.items() if name not in _BESIDE_THE_SETS}
+    experiment, job = Experiment.of(sets_alone), open_job_of(Dialect.from_stored({"form": form}))
     made = Calibrator.__new__(Calibrator)
     made._rebuild = (_like_run, settings, form, column)
     classes = list(job.schema.classes.names) if job.schema.classes else []

@@ -12,6 +12,7 @@ from driftline.engine.errors import InputError
 from driftline.engine.events import Floats, Ints
 from driftline.engine.names import plain_text
 from driftline.engine.numbered import Matched, Numbered
+from driftline.engine.ordering.keys import case_keys
 from driftline.engine.ordering.limits import Limits
 from driftline.engine.ordering.validation import refuse
 from driftline.running.assembly import Assembly
@@ -84,7 +85,8 @@ class Issuing:
     def _numbers(self, ids: Any) -> tuple[Ints, list[str]]:
         """The number of each id, or UNKNOWN; and those of the ids that name cases."""
         cases = self.ids.cases
-        if not cases and isinstance(ids, np.ndarray) and ids.dtype.kind in "iu":
+        has_runs_ids = self.assembly.job.schema.has_ids
+        if not (cases or has_runs_ids) and isinstance(ids, np.ndarray) and ids.dtype.kind in "iu":
             return self.ids.numbers_of(ids.astype(np.int64).ravel()), []
         made = [each if isinstance(each, int | np.integer) and 0 <= each < 2**63 else UNKNOWN for each in ids]
         numbers, names = self.ids.numbers_of(np.array(made, np.int64)), []
@@ -92,6 +94,10 @@ class Issuing:
             if name in cases:
                 numbers[row] = cases[name][0]
                 names.append(name)
+        if has_runs_ids and (matcher := self.assembly.pipeline.numbering.matcher):
+            rows, places = matcher.forecasts.find(*case_keys(plain_text(each) or "" for each in ids).T.copy())
+            is_runs = numbers[rows] == UNKNOWN
+            numbers[rows[is_runs]] = matcher.forecasts.records["id"][places[is_runs]]
         return numbers, names
 
     def _issue_cases(self, given: list[Any], streams: list[Stream], columns: dict[str, Any]) -> PredictionSets:

@@ -9,6 +9,7 @@ from driftline.engine.calibration.calibrators import Calibrators
 from driftline.engine.errors import InputError, quoted
 from driftline.engine.log.reading import Log
 from driftline.engine.numbered import END, Matched, Numbered
+from driftline.engine.totals.spec import parse_total
 from driftline.live.open_run import state_of
 from driftline.live.state import RunState
 from driftline.settings.experiment import Experiment
@@ -26,13 +27,25 @@ def caught_up(run: Any, allow_import: bool) -> RunState:
             "driftline calibrate TABLE --save FILE --out RUN"
         )
     state = state_of(log, Experiment.of(stored_settings(log, {}, allow_import)))
-    setup = state.assembly.setup
-    if setup.learn_revisions:
-        raise InputError("A Calibrator takes no revisions, so it cannot carry on a run that has --learn-from latest.")
-    if setup.bands and len(setup.alphas) > 1:
-        raise InputError(
-            "A Calibrator takes one band, so it cannot carry on a run that has one for each of its alphas."
-        )
+    setup, experiment, schema = state.assembly.setup, state.assembly.experiment, state.assembly.job.schema
+    reasons = {
+        "takes no revisions, so it cannot carry on a run that has --learn-from latest": setup.learn_revisions,
+        "takes one band, so it cannot carry on a run that has one for each of its alphas": (
+            setup.bands and len(setup.alphas) > 1
+        ),
+        "takes a forecast at a time, so it cannot carry on a run that has --joint, or --total without parts": (
+            experiment.joint or (experiment.total and not any(parse_total(each).is_parts for each in experiment.total))
+        ),
+        "has one alpha, so it cannot carry on a run whose --cost names a column": any(
+            isinstance(each, str) for each in (experiment.cost or {}).values()
+        ),
+        "gives one set for an id, so it cannot carry on a run that has --id and several models": (
+            schema.has_ids and schema.model_column
+        ),
+    }
+    for reason, applies in reasons.items():
+        if applies:
+            raise InputError(f"A Calibrator {reason}.")
     state.pipeline.dispatch(None, Numbered.none(), Matched.none(), END)
     return state
 

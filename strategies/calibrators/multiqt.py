@@ -32,8 +32,13 @@ class MultiQT(Rule):
     rate: Annotated[float, Field(gt=0)] = 0.1
 
     def state(self, alpha: float, setup: Setup) -> Fields:
-        largest = np.zeros(RECENT // 10 + 1)
-        return {"rate": self.rate, "bands": float(setup.bands), "alphas": np.array(setup.alphas), "largest": largest}
+        return {
+            "rate": self.rate,
+            "bands": float(setup.bands),
+            "alphas": np.array(setup.alphas),
+            "largest": np.zeros(RECENT // 10 + 1),
+            "tails_cross": float(setup.side is not None and setup.alphas[-1] > 0.5),  # so each is put in order apart
+        }
 
     def ticket(self) -> Fields:
         return {"step": 0.0}
@@ -67,7 +72,9 @@ class MultiQT(Rule):
                 lower, upper = band(event, index)
                 issued[index] = lower + offsets[index] * event.scale
                 issued[-1 - index] = upper + offsets[-1 - index] * event.scale
-            _make_isotonic(issued, _row(event, BLOCK_MEANS), _row(event, BLOCK_SIZES))
+            cut = len(state.alphas) if state.tails_cross else 0
+            for part in (issued[:cut], issued[cut:]):
+                _make_isotonic(part, _row(event, BLOCK_MEANS), _row(event, BLOCK_SIZES))
         lower, upper = band(event, event.alpha_index)
         sign, edge = (1, upper) if event.side == ABOVE else (-1, -lower)
         threshold = (sign * issued[place] - edge) / event.scale

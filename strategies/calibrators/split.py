@@ -14,6 +14,10 @@ class Split(Rule):
     def state(self, alpha: float, setup: Setup) -> Fields:
         return {"level": alpha, "threshold": math.inf}
 
+    def warmup(self, alpha: float, setup: Setup) -> int:
+        """A lone bound that is mostly missed lies in the other tail, which takes as many scores to find."""
+        return setup.warmup_for(min(alpha, 1 - alpha) if setup.side else alpha)
+
     @staticmethod
     def issue(state: Record, ticket: Record, scores: Scores, event: Record) -> float:
         # A warm-up too short for a finite quantile would otherwise freeze it at everything.

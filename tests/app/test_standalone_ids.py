@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+import driftline
 from driftline import Calibrator, InputError
 
 
@@ -140,3 +141,26 @@ def test_a_series_has_one_name_however_it_is_spelt():
     calibrator.update(calibrator.predict([0, 0], series=[7, "caf\u00e9 a"]), [1, 2])
     same = calibrator.predict(np.zeros(4), series=[7.0, " 7.0", "cafe\u0301\u00a0a ", "007"])
     assert same.upper.tolist() == [1, 1, 2, np.inf]
+
+
+def test_the_ids_that_wait_in_a_run_are_taken_over(tmp_path):
+    rows = pl.DataFrame({"order": range(40, 0, -1), "time": range(40), "forecast": 0.0, "y": [1.0] * 38 + [None] * 2})
+    driftline.calibrate(rows, "fixed", id="order", window=9, out=tmp_path / "run")
+    calibrator = copy.deepcopy(Calibrator.from_run(tmp_path / "run"))
+    for not_waiting in (38, 3):  # the forecast_id of one that waits, and the id of one that has its label
+        with pytest.raises(InputError, match="not awaiting"):
+            calibrator.update(not_waiting, 1.0)
+    calibrator.update(2, 5.0)
+    calibrator.update(["1"], [7.0])
+    assert (calibrator.pending, calibrator.predict(0.0).upper) == (0, 7)
+
+
+def test_a_run_gives_its_sets_without_its_quantiles_and_totals_or_is_refused(tmp_path):
+    rows = driftline.simulate("iid", steps=150, series=2).select("time", "series", "forecast", "y")
+    more = {"plain": {}, "more": {"quantiles": [0.5], "total": ["all", "parts"]}, "totals": {"total": "all"}}
+    for name, settings in more.items():
+        driftline.calibrate(rows, "aci", out=tmp_path / name, **settings)
+    plain, other = (Calibrator.from_run(tmp_path / name) for name in ("plain", "more"))
+    assert plain.predict(0.0, series=rows["series"][0], id=1) == other.predict([0.0], series=rows["series"][0], id=1)[0]
+    with pytest.raises(InputError, match="--total without parts"):
+        Calibrator.from_run(tmp_path / "totals")

@@ -38,8 +38,10 @@ def test_compile_leaves_nothing_for_a_first_use(tmp_path):
         "replay classes.csv --probabilities p_ --score aps --per-class",
         "simulate iid --steps 30 --streams 3000 -c steady",
         "demo --returns --side lower",
+        "replay points.csv --forecaster last --ahead 3 --total horizons=2 --joint -c fixed",
+        "replay points.csv --id row --quantiles hub",
         "election",
         "live lines.jsonl",
     )
     assert compiled.count(",") > 20
-    assert later == ["none"] * 7
+    assert later == ["none"] * 9
