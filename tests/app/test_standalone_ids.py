@@ -143,9 +143,10 @@ def test_a_series_has_one_name_however_it_is_spelt():
     assert same.upper.tolist() == [1, 1, 2, np.inf]
 
 
-def test_the_ids_that_wait_in_a_run_are_taken_over(tmp_path):
+def test_the_ids_that_wait_in_a_run_are_taken_over(cli, tmp_path):
     rows = pl.DataFrame({"order": range(40, 0, -1), "time": range(40), "forecast": 0.0, "y": [1.0] * 38 + [None] * 2})
-    driftline.calibrate(rows, "fixed", id="order", window=9, out=tmp_path / "run")
+    rows.write_ndjson(tmp_path / "lines.jsonl")
+    assert cli(*["live", "lines.jsonl", "-c", "fixed", "--id", "order", "--window", "9", "--out", "run"]).code == 0
     calibrator = copy.deepcopy(Calibrator.from_run(tmp_path / "run"))
     for not_waiting in (38, 3):  # the forecast_id of one that waits, and the id of one that has its label
         with pytest.raises(InputError, match="not awaiting"):
