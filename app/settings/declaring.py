@@ -6,7 +6,6 @@ It imports nothing heavy, since --help needs it.
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from types import NoneType
 from typing import (
     TYPE_CHECKING,
     Annotated,
@@ -79,8 +78,7 @@ class Setting(Generic[Given, Held]):
     @property
     def option_type(self) -> Any:
         """What the command line reads. Anything but a plain number or a switch is checked as Python's text is."""
-        kinds = set(get_args(self.value_type) or [self.value_type]) - {NoneType}
-        return kinds.pop() if len(kinds) == 1 and kinds <= {int, float, bool} else str
+        return next((kind for kind in (int, float, bool) if self.value_type in (kind, kind | None)), str)
 
     def checked(self, value: Any) -> Any:
         import pydantic

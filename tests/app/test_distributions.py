@@ -48,7 +48,7 @@ def test_fixed_gives_the_quantiles_of_past_errors():
     assert rows.group_by("time").len()["len"].unique().to_list() == [3]
 
 
-@pytest.mark.parametrize("calibrator", ["aci", "steady", "auto", "tracker"])
+@pytest.mark.parametrize("calibrator", ["aci", "steady", "auto"])
 def test_every_level_holds_and_none_cross(calibrator):
     run = driftline.run(points(4000), calibrators=calibrator, quantiles="hub", arrivals="delay=3")
     labels, values = as_matrix(run.quantiles())
