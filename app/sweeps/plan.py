@@ -212,7 +212,7 @@ def _tables(source: Any, experiment: Experiment) -> list[Table]:
         if not has_layout:
             raise
     # Some tools' files are tables only to their own layout.
-    (layout,) = open_forecasts([source], options, experiment.named, experiment.alphas).layouts
+    (layout,) = open_forecasts([source], options, experiment.named).layouts
     return list(layout.files)
 
 
