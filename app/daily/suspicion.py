@@ -16,6 +16,7 @@ from driftline.live.tally import distance
 
 _CALLS_KEPT = 20
 _FIRST_WEIGHT, _MOST_WEIGHT = 30, 100  # of a series' history, and of all its past, in calls
+_LATELY_WEIGHT = 0.4
 _FEWEST_SEEN = 5
 _JUMP = math.log10(6)
 _UNLIKELY = 6.0  # minus the log of a chance
@@ -25,14 +26,14 @@ _MANY_RENAMED = 0.25
 _MOST_STRAYS = 1000
 
 # The columns of sums by series. Sizes are logs to base 10, of the values that are not zero.
-_COUNT, _ZEROS, _SIZE, _SQUARES = range(4)
+_COUNT, _ZEROS, _SIZE, _SQUARES, _LATELY = range(5)  # the last is no sum: how far the size has lately been from its mean
 
 
 class _Values:
     """The labels or the forecasts of a call, beside each series' own past."""
 
     def __init__(self, past: Floats | None) -> None:
-        self._past, self._now = np.zeros((0, 4)) if past is None else past, np.zeros((0, 4))
+        self._past, self._now = np.zeros((0, 5)) if past is None else past, np.zeros((0, 5))
 
     def see(self, series: Ints, values: Floats) -> None:
         series, values = series[is_given := np.isfinite(values)], values[is_given]
@@ -64,14 +65,22 @@ class _Values:
         past, now, seen, given = past[is_known], now[is_known], seen[is_known], given[is_known]
         mean = past[:, _SIZE] / seen
         spread = float(np.median(np.sqrt(np.maximum(past[:, _SQUARES] / seen - mean**2, 0))))
-        shift = float(np.median(now[:, _SIZE] / given - mean))
-        return 10**shift if abs(shift) > max(_JUMP, spread * (1.5 + 2 / math.sqrt(len(now)))) else None
+        shifts = now[:, _SIZE] / given - mean
+        shift, step = float(np.median(shifts)), float(np.median(shifts - past[:, _LATELY]))
+        # An epidemic gets as far, but by degrees.
+        is_jump = abs(step) > _JUMP and abs(shift) > max(_JUMP, spread * (1.5 + 2 / math.sqrt(len(now))))
+        return 10**shift if is_jump else None
 
     def learnt(self) -> Floats:
         past, now = self._alike()
         weight = np.minimum(now[:, _COUNT], np.where(past[:, _COUNT] > 0, 1, _FIRST_WEIGHT))
         both = past + now * (weight / np.maximum(now[:, _COUNT], 1))[:, None]
-        return both * (_MOST_WEIGHT / np.maximum(both[:, _COUNT], _MOST_WEIGHT))[:, None]
+        both[:, :_LATELY] *= (_MOST_WEIGHT / np.maximum(both[:, _COUNT], _MOST_WEIGHT))[:, None]
+        given, seen = (each[:, _COUNT] - each[:, _ZEROS] for each in (now, both))
+        at = np.flatnonzero(given)
+        shifts = now[at, _SIZE] / given[at] - both[at, _SIZE] / seen[at]
+        both[at, _LATELY] += _LATELY_WEIGHT * (shifts - both[at, _LATELY])
+        return both
 
     def _alike(self) -> list[Floats]:
         rows = max(len(self._past), len(self._now))
