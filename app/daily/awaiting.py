@@ -1,7 +1,7 @@
 """The forecasts of a call that have no label, and their sets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from driftline.engine.log.receipts import Receipt
 from driftline.engine.numbered import Numbered
 from driftline.engine.ordering.cases import own_labels
 from driftline.engine.ordering.clock import NEVER
-from driftline.engine.ordering.index import HorizonIndex
-from driftline.engine.ordering.keys import key_of, label_keys
+from driftline.engine.ordering.index import HorizonIndex, KeyIndex
+from driftline.engine.ordering.keys import forecast_keys, key_of, label_keys
 from driftline.engine.pipeline import Outcome
 from driftline.jobs.inputs import Inputs
 from driftline.jobs.job import Job
@@ -58,9 +58,16 @@ class Awaiting:
     def add(self, rows: Rows) -> None:
         self._blocks.append(rows)
 
-    def add_issued(self, outcomes: Sequence[Outcome]) -> None:
+    def add_issued(self, outcomes: Sequence[Outcome], given: ForecastRows | None) -> None:
+        """Those of the `given` rows that repeat an id get the sets of its first row."""
         if len(numbered := outcomes[0].numbered):
             self.add(Rows.of(numbered, Sets.of([outcomes], self._classes)))
+        if given and given.case is not None and len(given) > len(numbered) and (rows := self.rows):
+            index = KeyIndex()
+            firsts = np.unique(index.intern(*forecast_keys(rows)), return_index=True)[1]  # type: ignore[arg-type]
+            asked, places = index.find(*forecast_keys(given))
+            is_repeat = rows.row[firsts[places]] != given.row[asked]
+            self.add(replace(rows.take(firsts[places[is_repeat]]), row=given.row[asked[is_repeat]]))
 
     def strike_off(self, labels: Labels | None) -> None:
         if labels and (rows := self.rows):

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from driftline.engine.errors import InputError
 from driftline.engine.forks import refuse_fork
 from driftline.engine.log.receipts import Receipt
 from driftline.feeds.databases import is_url
+from driftline.jobs.own_feeds import is_own_feed, with_feeds_as_tables
 from driftline.running.hosting import to_completion
 from driftline.settings.declared import Settings
 from driftline.settings.declaring import keywords_of
@@ -50,8 +51,8 @@ def calibrate(
 ) -> Any:
     """The rows of `tables` that await a label, with `calibrated_lower` and `calibrated_upper`.
 
-    `tables` is a pandas, Polars or Arrow frame, a path, or a list of those. The result is a frame of the same kind, and
-    a Polars frame for paths. The calibrator is `auto` unless one is named. The settings are those of `run`:
+    `tables` is a pandas, Polars or Arrow frame, a path, a feed of events, or a list of those. The result is a frame of
+    the same kind, or else a Polars frame. The calibrator is `auto` unless one is named. Settings are as for `run`:
 
     >>> import polars as pl
     >>> sales = pl.DataFrame({"time": range(41), "forecast": 10.0, "y": [8.0, 11.0] * 20 + [None]})
@@ -79,7 +80,11 @@ def calibrated(tables: Any, settings: Mapping[str, Any], choices: Choices) -> tu
     settings, save = canonical(settings), choices.save
     if unknown := settings.keys() & {"data", "job"}:
         raise InputError(f"calibrate has no setting '{min(unknown)}'.")
-    given = {"data": _sources(tables), "labels": _sources(settings.get("labels"))}
+    settings |= {"data": _sources(tables), "labels": _sources(settings.get("labels"))}
+    if any(map(is_own_feed, [*settings["data"], *settings["labels"]])):
+        stated = {name: value for name, value in settings.items() if value is not None}
+        settings = to_completion(with_feeds_as_tables(stated))
+    given = {name: settings[name] for name in ("data", "labels")}
     readable = {name: list(map(_readable, each)) for name, each in given.items()}
     request = Request.of(settings | readable, choices)
     inputs = [*request.sources, *request.earlier_files]
@@ -97,7 +102,8 @@ def calibrated(tables: Any, settings: Mapping[str, Any], choices: Choices) -> tu
 
 
 def _sources(given: Any) -> list[Any]:
-    sources = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    is_several = isinstance(given, list | tuple) and not (given and is_dataclass(given[0]))  # as events are
+    sources = [] if given is None else given if is_several else [given]
     return [match for each in sources for match in (_matches(each) if is_path(each) and not is_url(each) else [each])]
 
 

@@ -52,7 +52,7 @@ def _checksums(job: Job) -> dict[str, str]:
 class _Call:
     def __init__(self, run: OpenRun, folder: Path, job: Job, has_arrival_times: bool) -> None:
         self._run, self._news = run, News(folder, run.state, has_arrival_times)
-        self._leaps, self._suspicion = LeapWatch(run.state), Suspicion(run.state, run.usual)
+        self._leaps, self._suspicion = LeapWatch(run.state, run.usual), Suspicion(run.state, run.usual)
         self.awaiting = Awaiting(len(job.schema.classes or ()))
         self.notes: list[str] = []
 
@@ -64,7 +64,7 @@ class _Call:
             # Labels alone do not move time on: forecasts from before they were known may still come.
             until = Events(news.forecasts).last_time if news.forecasts else min(self._run.state.now, events.last_time)
             self._leaps.see(news)
-            self.awaiting.add_issued(self._run.take(news, until, sifted.refills)[0])
+            self.awaiting.add_issued(self._run.take(news, until, sifted.refills)[0], news.forecasts)
             self._suspicion.see(news)
         self.awaiting.strike_off(sifted.all_labels)
 
@@ -73,13 +73,17 @@ class _Call:
         receipt, news = self._run.receipt("calibrate"), self._news
         receipt.forecasts_repeated, receipt.forecasts_left_out = news.forecasts_repeated, news.forecasts_left_out
         receipt.labels_repeated += news.labels_repeated
+        if unknown := news.unknown_labels:
+            receipt.labels_repeated -= len(unknown)
+            receipt.labels_unmatched += len(unknown)
+            self._suspicion.see(Events(None, unknown))
         if leap := self._leaps.worst():
             if leap.is_refused and not accept:
                 raise InputError(f"{leap.words} Nothing was taken. Correct it; or, if it is right, add --accept.")
             receipt.accepted = leap.is_refused
             receipt.warnings.append(leap.words)
         receipt.warnings += self._suspicion.warnings(receipt)
-        self._run.usual, self.notes = self._suspicion.learnt(receipt), news.notes
+        self._run.usual, self.notes = self._suspicion.learnt(receipt) | self._leaps.learnt(), news.notes
         if receipt.labels_unmatched:
             self.notes.append(
                 f"Labels that match no forecast: {receipt.labels_unmatched:,}. They count only if their forecasts come."

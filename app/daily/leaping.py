@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from driftline.engine.agents import State
 from driftline.engine.events import Events, ForecastRows, Ints
 from driftline.engine.ordering.clock import NEVER
 from driftline.live.state import RunState
@@ -14,7 +15,7 @@ from driftline.live.tally import distance
 
 _DAY_SECONDS = 86_400
 # A leap is at least (so many of the longest recent gaps, so many days). A season's break in weekly rounds only warns.
-_WRONG_YEAR, _WRONG_MONTH, _ODD = (3, 300), (30, 27), (10, 1)
+_WRONG_YEAR, _WRONG_MONTH, _ODD = (3, 300), (30, 27), (10, 7)
 _MOST_GAPS = 64
 
 
@@ -25,10 +26,13 @@ class Leap:
 
 
 class LeapWatch:
-    def __init__(self, state: RunState) -> None:
-        self._state, self._clock = state, state.assembly.job.schema.clock
+    def __init__(self, state: RunState, usual: State) -> None:
+        self._state, self._clock = state, state.schema.clock
         self._front, self._is_first = state.leaps.front, not state.forecasts
         self._usual = max(state.leaps.save()["gaps"], default=0.0)
+        # With no calendar to tell a night from a leap, any gap that the run has had is usual.
+        self._longest = 0.0 if self._clock.is_calendar else usual.get("longest_gap", 0.0)
+        self._usual = max(self._usual, self._longest)
         self._series = np.unique(state.pipeline.numbering.latest()[0])
         self._gaps: list[tuple[int, ForecastRows]] = []  # the time before each, and the first forecast after it
         self._label_times: list[Ints] = []
@@ -42,7 +46,8 @@ class LeapWatch:
             self._usual = float(distance(self._clock, rows.known_at, rows.target).min().clip(0))
         before = np.maximum(np.append(self._front, rows.known_at[:-1]), self._front)
         steps = np.flatnonzero((rows.known_at > before) & (before != -NEVER))
-        longest = steps[np.argsort(distance(self._clock, before[steps], rows.known_at[steps]))[-_MOST_GAPS:]]
+        gaps = distance(self._clock, before[steps], rows.known_at[steps])
+        longest, self._longest = steps[np.argsort(gaps)[-_MOST_GAPS:]], float(gaps.max(initial=self._longest))
         # A history has gaps of its own, so only its end is looked at.
         chosen = steps[-1:] if self._is_first else longest
         found = [(int(before[at]), rows.take(np.array([at]))) for at in chosen]
@@ -54,6 +59,9 @@ class LeapWatch:
             self._usual = max(self._state.leaps.save()["gaps"][:-1], default=0.0)
         leaps = [leap for start, row in self._gaps if self._usual and (leap := self._judged(start, row))]
         return max(leaps, key=lambda leap: leap.is_refused, default=None)
+
+    def learnt(self) -> State:
+        return {"longest_gap": self._longest}
 
     def _judged(self, start: int, row: ForecastRows) -> Leap | None:
         clock, stop, series = self._clock, int(row.known_at[0]), int(row.series[0])

@@ -15,6 +15,7 @@ from driftline.engine.ordering.clock import NEVER
 from driftline.engine.ordering.index import KeyIndex
 from driftline.engine.ordering.keys import are_same, forecast_keys, gist, label_keys
 from driftline.engine.ordering.matching import lead_of
+from driftline.engine.schema import ID
 from driftline.live.memory import NO_FORECAST
 from driftline.live.state import RunState
 
@@ -43,6 +44,8 @@ class News:
         self._remembers_from = state.remembers_from
         self._passed_over: list[str] = []  # where the first of each block is
         self._label_time = state.tally.habits.label_time
+        self._now, self._has_matched = state.now, False
+        self._unknown: list[Labels] = []
         self._too_old = self.forecasts_left_out = self.forecasts_repeated = self.labels_repeated = 0
 
     @property
@@ -60,6 +63,11 @@ class News:
                 f"the run remembers: {self._too_old:,}. --most-pending raises that for the labels to come."
             )
         return notes
+
+    @property
+    def unknown_labels(self) -> Labels | None:
+        """Those from too long ago to be taken, if no label of the call had a forecast. Else they pass for repeats."""
+        return Labels.concat(self._unknown) if self._unknown and not self._has_matched else None
 
     def sift(self, events: Events) -> Sifted:
         """Blocks must come in order of time, and each be taken before the next is sifted."""
@@ -95,7 +103,7 @@ class News:
         is_changed &= ~is_filled
         sets.status[is_left_out] = PASSED
         if len(others := np.flatnonzero(~is_remembered & ~is_new)):
-            is_logged, is_changed[others], has_label = self._forgotten.look_up(forecasts.take(others))
+            is_logged, is_changed[others], has_label = self._forgotten.forecasts(forecasts.take(others))
             sets.status[others], is_awaiting[others] = PASSED, ~has_label
             # The log has no forecasts of the warm-up, so only where the memory is whole does absence tell.
             is_left_out[others] = ~is_logged & (forecasts.known_at[others] > self._remembers_from)
@@ -115,8 +123,12 @@ class News:
         state = self._state
         name, time = state.names.names[forecasts.series[at]], state.schema.clock.show(forecasts.known_at[at])
         cure = "" if state.schema.has_times else " Rows with no time are counted from the top, so give the whole table."
+        case = f"id '{forecasts.carried[ID][at]}', " if state.schema.has_ids and forecasts.carried is not None else ""
+        if state.assembly.experiment.id == "row":
+            cure = " Rows are numbered from the top, so give the whole table each time, or name a column with --id."
         return InputError(
-            f"{state.names.where(forecasts, at)}: the forecast has changed since the run took it (series '{name}', "
+            f"{state.names.where(forecasts, at)}: the forecast has changed since the run took it "
+            f"({case}series '{name}', "
             f"issued at {time}, horizon {forecasts.horizon[at]}). A set once issued never changes, so nothing was "
             f"taken. Put the forecast back, leave its row out, or start again with --overwrite.{cure}"
         )
@@ -140,13 +152,21 @@ class News:
         rows, held = matcher.held_forecasts(labels)
         is_wanted = (held["releases"] == 0) | ~are_same(held["value"], labels.value[rows])
         is_news = np.bincount(rows[is_wanted], minlength=count) > 0
+        is_alone, is_unseen = np.bincount(rows, minlength=count) == 0, ~are_same(value, labels.value)
         is_ahead = self._are_ahead(labels, forecasts)
+        is_news |= is_ahead & is_unseen
         # One that answers nothing is taken too, to be counted as unmatched, unless its forecast may be forgotten.
-        is_alone = np.bincount(rows, minlength=count) == 0
-        is_stray = is_alone & ((labels.target > self._label_time) | (not matcher.has_forgotten))
-        is_news |= (is_ahead | is_stray) & ~are_same(value, labels.value)
-        if (is_old := is_last & is_alone & ~is_ahead & ~is_stray).any():
-            self._too_old += self._forgotten.count_changed(labels.take(is_old))
+        is_recent_enough = (labels.target > self._label_time) & (labels.case is None) | (not matcher.has_forgotten)
+        is_news |= is_alone & is_unseen & is_recent_enough
+        self._has_matched |= not is_alone.all()
+        if len(old := np.flatnonzero(is_last & is_alone & is_unseen & ~is_ahead & ~is_recent_enough)):
+            is_logged, is_changed = self._forgotten.labels(labels.take(old))
+            self._too_old += int(np.count_nonzero(is_changed))
+            self._has_matched |= bool(is_logged.any())
+            if labels.case is not None:  # Its forecast may be still to come.
+                is_news[old[~is_logged]] = True
+            elif not self._has_matched:
+                self._unknown.append(labels.take(old))
         is_news &= is_recent
         if not is_last.all():  # A later release may bring back the value that the run has.
             follows = pl.col("is_news").cum_max().over(keys.columns)
@@ -170,7 +190,7 @@ class News:
 
     def _are_ahead(self, labels: Labels, forecasts: Forecasts | None) -> Flags:
         """Whether a label's forecast may be among these new ones, or still to come."""
-        is_ahead = (labels.target > self._series_times[labels.series]) | (labels.case is not None)
+        is_ahead = (labels.target > self._series_times[labels.series]) & (labels.case is None)
         if forecasts and not is_ahead.all():
             index = KeyIndex()
             index.intern(*label_keys(forecasts))
@@ -181,7 +201,7 @@ class News:
         """One with no time of its own that comes later than was assumed is known just after its series' last issue."""
         if self._has_arrival_times:
             return labels
-        last: Ints = self._series_times[labels.series]
+        last = self._series_times[labels.series] if labels.case is None else self._now
         is_late = np.where(labels.by_steps, is_overdue, labels.known_at <= last)
         known_at = np.where(is_late, last, labels.known_at)
         late = replace(labels, known_at=known_at, after=labels.after | is_late, by_steps=labels.by_steps & ~is_late)

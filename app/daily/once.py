@@ -17,7 +17,7 @@ async def calibrate_once(request: Request) -> Calibrated:
     pipeline, awaiting = assembly.pipeline, Awaiting(len(job.schema.classes or ()))
 
     async def take(events: Events) -> None:
-        awaiting.add_issued(pipeline.process(events))
+        awaiting.add_issued(pipeline.process(events), events.forecasts)
         awaiting.strike_off(labels_in(events.forecasts, events.labels))
 
     await Session().drive(merged(job.feeds, pipeline.numbering.names, experiment.queue_size), take)

@@ -10,7 +10,6 @@ from driftline.engine.errors import InputError
 from driftline.engine.log.names import MANIFEST
 from driftline.engine.log.reading import Log
 from driftline.jobs.job import Job
-from driftline.jobs.own_feeds import is_own_feed
 from driftline.live.open_run import check_is_open
 from driftline.running.shapes import setup_for
 from driftline.settings.declaring import as_list
@@ -97,8 +96,6 @@ class Request:
 
     def _check(self) -> None:
         tables = self.tables
-        if any(map(is_own_feed, self.sources)):
-            raise InputError("calibrate gives back the rows of tables, so it takes no feed. Give files or frames.")
         if len(tables.arrivals) > 1:
             raise InputError("calibrate issues one set for each row, so give --arrival once. replay compares several.")
         if self.folder and tables.forecaster is not None:

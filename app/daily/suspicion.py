@@ -26,7 +26,9 @@ _MANY_RENAMED = 0.25
 _MOST_STRAYS = 1000
 
 # The columns of sums by series. Sizes are logs to base 10, of the values that are not zero.
-_COUNT, _ZEROS, _SIZE, _SQUARES, _LATELY = range(5)  # the last is no sum: how far the size has lately been from its mean
+_COUNT, _ZEROS, _SIZE, _SQUARES, _LATELY = range(
+    5
+)  # the last is no sum: how far the size has lately been from its mean
 
 
 class _Values:
@@ -94,7 +96,7 @@ class _Values:
 
 class Suspicion:
     def __init__(self, state: RunState, usual: State) -> None:
-        self._state, self._schema, self._is_first = state, state.assembly.job.schema, not state.forecasts
+        self._state, self._schema, self._is_first = state, state.schema, not state.forecasts
         self._values = {name: _Values(usual.get(name)) for name in ("labels", "forecasts")}
         self._sizes: dict[str, list[Any]] = usual.get("sizes", {"labels": [], "forecasts": [], "unmatched": []})
         self._strays: list[Labels] = []

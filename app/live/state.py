@@ -14,7 +14,6 @@ from driftline.engine.ordering.matching import Matcher
 from driftline.engine.pipeline import Outcome
 from driftline.feeds.records.dialect import Dialect
 from driftline.jobs.job import open_job_of
-from driftline.live.form import Form
 from driftline.live.leaps import Leaps
 from driftline.live.memory import ForecastMemory, Sets
 from driftline.live.tally import Tally
@@ -41,10 +40,6 @@ class RunState:
         self.limit(most_pending)
         self.forecasts = self.abandoned = 0
         self.now = self._latest_label = -NEVER  # `now` is the last forecast's time
-
-    @property
-    def form(self) -> Form:
-        return Form(**vars(self.dialect))
 
     def limit(self, most_pending: int) -> None:
         """Of the forecasts that may await a label, of the labels that can be revised, and of the sets remembered."""

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from driftline.engine.agents import Stream
 from driftline.engine.errors import InputError
 from driftline.engine.log.folder import RunFolder
 from driftline.engine.log.reading import Log
@@ -47,8 +48,11 @@ async def execute(
             check_unchanged(earlier, manifest)
             if earlier.finished:
                 return
-        session.commit_seconds = STREAM_COMMIT_SECONDS if getattr(job, "is_stream", False) else None
+        session.commit_seconds = STREAM_COMMIT_SECONDS if job.is_stream else None
         session.reopen(manifest) if earlier else session.start(manifest)
+        for feed in job.feeds:
+            if isinstance(feed, Stream) and (position := session.manifest["position"]) is not None:
+                feed.carry_on(position)
         watcher.started(assembly)
         replay = Replay(session, pipeline, watcher.block, session.attach(assembly.recorder))
         await replay.run(merged(job.feeds, pipeline.numbering.names, experiment.queue_size))
@@ -57,8 +61,9 @@ async def execute(
 
 async def finish(session: Session, assembly: Assembly, notes: Sequence[str], changes: Mapping[str, Any]) -> None:
     session.take([assembly.pipeline.finish()])
-    extra_rows = getattr(assembly.job, "extra_rows", None)
-    await session.finish({**changes, "notes": [*notes, *_explanations(assembly), *assembly.advice()]}, extra_rows)
+    await session.finish(
+        {**changes, "notes": [*notes, *_explanations(assembly), *assembly.advice()]}, assembly.job.extra_rows
+    )
 
 
 async def open_job(experiment: Experiment, cleanup: contextlib.AsyncExitStack) -> Job:
