@@ -24,7 +24,7 @@ async def calibrate_in_run(request: Request, folder: Path) -> Calibrated:
     async with opened(folder, of_run, request.sources, writes=not request.choices.dry_run) as run:
         reading = read(request, run)
         inputs, job = reading.inputs, reading.job
-        dialect = form_of(inputs, job)
+        dialect, replacing = form_of(inputs, job), request.check_replaceable(inputs)
         if not run.is_started:
             with_default_calibrator(of_run, job)
             run.start(dialect, job)
@@ -36,7 +36,7 @@ async def calibrate_in_run(request: Request, folder: Path) -> Calibrated:
         receipt = call.receipt(request.choices.accept)
         run.kept = reading.kept
         await run.end_call(receipt, _checksums(job), job.notes if is_first else ())
-        notes = [*job.notes, *call.notes, *run.state.assembly.advice()]
+        notes = [*job.notes, *replacing, *call.notes, *run.state.assembly.advice()]
         if not is_first:  # A day's few lines say only what is read differently.
             job.reading = [line for line in job.reading if line not in run.first_reading]
         if is_first and not (inputs.history.roles.label or inputs.label_feeds):
@@ -72,7 +72,9 @@ class _Call:
         """Raises InputError if the call is to be refused."""
         receipt, news = self._run.receipt("calibrate"), self._news
         receipt.forecasts_repeated, receipt.forecasts_left_out = news.forecasts_repeated, news.forecasts_left_out
-        receipt.labels_repeated += news.labels_repeated
+        excused = min(receipt.labels_unmatched, news.maybe_of_warm_up)
+        receipt.labels_repeated += news.labels_repeated + excused
+        receipt.labels_unmatched -= excused
         if unknown := news.unknown_labels:
             receipt.labels_repeated -= len(unknown)
             receipt.labels_unmatched += len(unknown)

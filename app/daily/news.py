@@ -46,6 +46,7 @@ class News:
         self._label_time = state.tally.habits.label_time
         self._now, self._has_matched = state.now, False
         self._unknown: list[Labels] = []
+        self.maybe_of_warm_up = 0  # labels of a grown table whose ids are in neither the memory nor the log
         self._too_old = self.forecasts_left_out = self.forecasts_repeated = self.labels_repeated = 0
 
     @property
@@ -165,6 +166,7 @@ class News:
             self._has_matched |= bool(is_logged.any())
             if labels.case is not None:  # Its forecast may be still to come.
                 is_news[old[~is_logged]] = True
+                self.maybe_of_warm_up += int(np.count_nonzero(~is_logged)) if is_logged.any() else 0
             elif not self._has_matched:
                 self._unknown.append(labels.take(old))
         is_news &= is_recent

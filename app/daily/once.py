@@ -13,6 +13,7 @@ from driftline.running.assembly import assemble
 async def calibrate_once(request: Request) -> Calibrated:
     experiment = request.tables
     job = replay_job(experiment, inputs := Inputs(experiment))
+    replacing = request.check_replaceable(inputs)
     assembly = assemble(with_default_calibrator(experiment, job), job)
     pipeline, awaiting = assembly.pipeline, Awaiting(len(job.schema.classes or ()))
 
@@ -21,4 +22,6 @@ async def calibrate_once(request: Request) -> Calibrated:
         awaiting.strike_off(labels_in(events.forecasts, events.labels))
 
     await Session().drive(merged(job.feeds, pipeline.numbering.names, experiment.queue_size), take)
-    return Calibrated(inputs, job, experiment.data, assembly, awaiting.rows, [*job.notes, *assembly.advice()])
+    return Calibrated(
+        inputs, job, inputs.sources, assembly, awaiting.rows, [*job.notes, *replacing, *assembly.advice()]
+    )

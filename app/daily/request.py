@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from driftline.daily.own_names import check_replaceable
 from driftline.engine.errors import InputError
 from driftline.engine.log.names import MANIFEST
 from driftline.engine.log.reading import Log
+from driftline.jobs.inputs import Inputs
 from driftline.jobs.job import Job
 from driftline.live.open_run import check_is_open
 from driftline.running.shapes import setup_for
@@ -80,6 +82,10 @@ class Request:
         settings = {**shared, **earlier, **self.given, "job": "replay"}
         # A call may bring only labels, which a replay would refuse.
         return Experiment.of(settings) if settings["data"] else Experiment.of(settings | {"data": "-"}).changed(data=[])
+
+    def check_replaceable(self, inputs: Inputs) -> list[str]:
+        """Before anything is taken. Returns notes."""
+        return check_replaceable(inputs, self.tables, self.picked) if self.choices.replace_bands else []
 
     def _carry_on(self, log: Log, allow_import: bool) -> None:
         check_is_open(log)

@@ -26,9 +26,8 @@ _MANY_RENAMED = 0.25
 _MOST_STRAYS = 1000
 
 # The columns of sums by series. Sizes are logs to base 10, of the values that are not zero.
-_COUNT, _ZEROS, _SIZE, _SQUARES, _LATELY = range(
-    5
-)  # the last is no sum: how far the size has lately been from its mean
+# The last is no sum: it is how far the size has lately been from its mean.
+_COUNT, _ZEROS, _SIZE, _SQUARES, _LATELY = range(5)
 
 
 class _Values:

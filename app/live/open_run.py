@@ -22,7 +22,6 @@ from driftline.feeds.live.lines import Bookmark, Position
 from driftline.feeds.records.dialect import Dialect
 from driftline.feeds.records.parser import Record
 from driftline.jobs.job import Job
-from driftline.live.form import Form
 from driftline.live.leaps import Doubt
 from driftline.live.memory import Sets
 from driftline.live.responder import Responder, Taken
@@ -110,10 +109,6 @@ class OpenRun:
     def has_lines(self) -> bool:
         """Whether the journal has entries that no commit covers."""
         return self._journal.last > self._committed
-
-    @property
-    def form(self) -> Form:
-        return Form(**vars(self.dialect))
 
     def start(self, dialect: Dialect, job: Job | None = None) -> None:
         """`job` is the table's, if the run starts from one."""
