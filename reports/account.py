@@ -1,7 +1,9 @@
 """What the manifests say about the runs: title, cautions, and the account of the input."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 
 from driftline.engine.log.reading import Log
 from driftline.engine.totals.spec import PARTS, TOTAL
@@ -42,7 +44,18 @@ def cautions(logs: dict[str, Log]) -> list[str]:
 
 
 def notes(logs: Sequence[Log]) -> list[str]:
-    return list(dict.fromkeys(note for log in logs for note in log.manifest.get("notes", [])))
+    """A note that several runs give, each with its own figures and file, is given once."""
+    alike: dict[tuple[str, int], list[str]] = {}
+    for log in logs:
+        files = [re.escape(Path(str(each["name"])).name) for each in log.manifest.get("inputs") or []]
+        varying, seen = re.compile("|".join([*filter(None, files), r"\d[\d,.]*"])), Counter[str]()
+        for note in dict.fromkeys(log.manifest.get("notes", [])):
+            seen[form := varying.sub("", note)] += 1
+            alike.setdefault((form, seen[form]), []).append(note)
+    return [
+        first if set(rest) <= {first} else f"{first} (Likewise in {count(len(rest), 'more run')}.)"
+        for first, *rest in alike.values()
+    ]
 
 
 def reading(logs: Sequence[Log]) -> list[str]:

@@ -140,10 +140,26 @@ def _columns(analysis: Analysis, summary: pl.DataFrame, groups: Sequence[str], r
     added += [column for each in SECTIONS if any(map(each.applies, scenarios)) for column in each.columns]
     columns |= {"\n".join(each.title.lower().rsplit(" ", 1)): each.write for each in filled(added, rows)}
     spare = [_MEDIAN_WIDTH] if mixed else []
-    for title in (*spare, _COMMON_SCORE, _LOCAL, _SCORE_INTERVAL, _MEAN_BOUND, "n", _INTERVAL):
+    for title in (*spare, _COMMON_SCORE, _LOCAL, _SCORE_INTERVAL, _MEAN_BOUND):
         if _width(rows, columns, groups) > room:
             columns.pop(title, None)
+    for dropped in ((), ("n",), ("n", _INTERVAL)):
+        if (
+            _width(rows, fewer := {title: cell for title, cell in columns.items() if title not in dropped}, groups)
+            <= room
+        ):
+            return fewer
     return columns
+
+
+def _wrapped(rows: Sequence[Row], columns: Columns, groups: Sequence[str], room: int) -> list[Columns]:
+    """Columns that still do not fit go on in a table below."""
+    tables: list[Columns] = [{}]
+    for title, cell in columns.items():
+        if tables[-1] and _width(rows, tables[-1] | {title: cell}, groups) > room:
+            tables.append({})
+        tables[-1][title] = cell
+    return tables
 
 
 def _width(rows: Sequence[Row], columns: Columns, groups: Sequence[str]) -> int:
@@ -212,7 +228,10 @@ def _print_tables(
     for heading, rows in sections.items():
         console.print()
         console.print(_text(heading))
-        console.print(_table(rows, columns, groups))
+        for place, some in enumerate(_wrapped(rows, columns, groups, console.width)):
+            if place:
+                console.print()
+            console.print(_table(rows, some, groups))
     if table.height > MAX_ROWS:
         console.print(_text(f"{count(table.height - MAX_ROWS, 'more row')} not shown: --json has them all."))
     console.print()

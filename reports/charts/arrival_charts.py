@@ -20,7 +20,7 @@ from driftline.reports.charts.style import (
 )
 from driftline.reports.charts.subject import Subject
 from driftline.reports.scenario import MISS
-from driftline.reports.statistics.comparison import TOLERANCE
+from driftline.reports.statistics.coverage import TOLERANCE
 from driftline.reports.wording import count, listed, percent, rare, ratio
 
 HEAT_METRICS = ("coverage", "relative_score", "infinite_share", "relative_width")

@@ -9,12 +9,13 @@ from driftline.reports.wording import NOTHING
 
 _OPTION = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
 _NARROW_COLUMNS = 7
+_LONGEST_UNBROKEN = 40
 
 
 def table(text: TextTable, colours: Mapping[str, str], first: int = 12) -> str:
     """Past the `first`, rows are folded away. Folding one or two would save nothing."""
     body = [
-        f'<tr><th scope="row">{_name(name, colours)}</th>{"".join(f"<td>{_cell(cell)}</td>" for cell in cells)}</tr>'
+        f'<tr><th scope="row">{_name(name, colours)}</th>{"".join(map(_cell, cells))}</tr>'
         for name, *cells in text.rows
     ]
     shown = first if len(body) > first + 2 and not text.is_whole else len(body)
@@ -49,4 +50,6 @@ def _name(name: str | Cell, colours: Mapping[str, str]) -> str:
 
 def _cell(cell: str | Cell) -> str:
     text = escape({"inf": "\N{INFINITY}", NOTHING: DASH}.get(str(cell), str(cell)))
-    return f'<span class="flag {cell.flag}">{text}</span>' if isinstance(cell, Cell) and cell.flag else text
+    if isinstance(cell, Cell) and cell.flag:
+        return f'<td><span class="flag {cell.flag}">{text}</span></td>'
+    return f'<td class="long">{text}</td>' if len(text) > _LONGEST_UNBROKEN else f"<td>{text}</td>"

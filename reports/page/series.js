@@ -145,7 +145,10 @@ byId("search").addEventListener("input", () => {
   showList();
   if (list.matches.length === 1) pick(list.matches[0]);
 });
-byId("search").addEventListener("keydown", ({ key }) => key === "Enter" && list.matches.length && pick(list.matches[0]));
+byId("search").addEventListener("keydown", ({ key, target }) => {
+  const exact = state.view.series.names.indexOf(target.value.trim());
+  if (key === "Enter" && list.matches.length) pick(exact < 0 ? list.matches[0] : exact);
+});
 byId("longer").addEventListener("click", () => {
   list.rows *= 5;
   showList();
