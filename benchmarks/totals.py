@@ -25,16 +25,14 @@ KEYS = ["series", "time", "horizon"]
 PEER = Path(__file__).with_name("totals_peer.py")
 
 
-def panels(folder: Path) -> Iterator[tuple[str, pl.DataFrame, dict]]:
+def panels(folder: Path) -> Iterator[tuple[str, pl.DataFrame]]:
     """Those with several horizons."""
     for name in GROUPS:
         frame = pl.read_parquet(folder / "panels" / f"{name}.parquet")
-        yield name, frame.select(pl.exclude("^.*-(lo|hi)-.*$")), {}
+        yield name, frame.select(pl.exclude("^.*-(lo|hi)-.*$"))
     for name in ("carparts", "flusight", "nws_temp", "tourism"):
         if (frame := pl.read_parquet(folder / "streams" / f"{name}.parquet"))["horizon"].n_unique() > 1:
-            yield name, frame, {}
-    for name in ("chronos_retail", "chronos_flights"):
-        yield name, pl.read_parquet(folder / "panels" / f"{name}.parquet"), {}
+            yield name, frame
 
 
 def judged(sets: pl.DataFrame) -> pl.DataFrame:
@@ -54,9 +52,9 @@ def judged(sets: pl.DataFrame) -> pl.DataFrame:
 
 def totals(folder: Path) -> pl.DataFrame:
     rows = []
-    for name, frame, settings in panels(folder):
+    for name, frame in panels(folder):
         specs = ["horizons=all", "all", *(f"by={column}" for column in GROUPS.get(name, ()))]
-        run = driftline.run(frame, calibrators=["auto", "fixed"], total=specs, **settings)
+        run = driftline.run(frame, calibrators=["auto", "fixed"], total=specs)
         added = pl.DataFrame(json.loads(run.to_json())["added_bounds"]).filter(calibrator="auto")
         for (spec,), sets in run.sets().partition_by("total", as_dict=True).items():
             if len(auto := judged(sets).filter(calibrator="auto")):
@@ -87,11 +85,11 @@ def beside_the_peer(folder: Path, python: str) -> pl.DataFrame:
 
 def paths(folder: Path) -> pl.DataFrame:
     rows = []
-    for name, frame, settings in panels(folder):
+    for name, frame in panels(folder):
         ways = {"pointwise": {}, "joint": {"joint": True}}
-        sets = {way: driftline.run(frame, calibrators="auto", **settings, **own).sets() for way, own in ways.items()}
+        sets = {way: driftline.run(frame, calibrators="auto", **own).sets() for way, own in ways.items()}
         horizons = sets["joint"]["horizon"].n_unique()
-        sets["bonferroni"] = driftline.run(frame, calibrators="auto", alphas=0.1 / horizons, **settings).sets()
+        sets["bonferroni"] = driftline.run(frame, calibrators="auto", alphas=0.1 / horizons).sets()
         width = (pl.col("upper") - pl.col("lower")).fill_null(0)
         whole = {
             way: each.group_by("series", "time")
@@ -111,7 +109,7 @@ def costs(folder: Path) -> pl.DataFrame:
     """CPU time, over that of a replay of the parts."""
     frame = pl.read_parquet(folder / "panels" / "retail.parquet")
     frame = pl.concat(frame.with_columns(pl.col("unique_id") + f" {copy}") for copy in range(10))
-    frame, seconds = frame.sort("cutoff", maintain_order=True), {}
+    frame, seconds = frame.sort("cutoff", maintain_order=True)
     for _ in range(3):
         for spec in ("", "horizons=all", "by=state", "all"):
             started = time.process_time()

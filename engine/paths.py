@@ -13,6 +13,7 @@ import numpy as np
 
 from driftline.engine.agents import State
 from driftline.engine.calibration.calibrators import Answers, Calibrators
+from driftline.engine.calibration.loop import shaped
 from driftline.engine.calibration.setup import Setup
 from driftline.engine.compiling.kernels import kernel, read_only
 from driftline.engine.events import Floats, ForecastRows, Ints
@@ -41,6 +42,8 @@ class Paths:
 
     def __init__(self, setup: Setup, columns: int, sharing: Sharing) -> None:
         self._setup, self._sharing = setup, sharing
+        plan = {"opens_lower": setup.side == "upper", "opens_upper": setup.side == "lower", "integer": setup.integer}
+        self._plan = np.array([tuple(plan.values())], [(name, np.bool_) for name in plan])
         self._alphas = np.resize(np.array(setup.alphas), columns)
         by_column = [(name, np.float64, (columns,)) for name in ("score", "stretch", "debt", "middle", "half")]
         score, stretch, debt, middle, half = by_column
@@ -75,7 +78,12 @@ class Paths:
         with np.errstate(invalid="ignore"):
             reach = np.where(np.isinf(stretch) & ~np.isnan(made["half"]), np.inf, stretch * made["half"])
         lower[is_made], upper[is_made] = made["middle"] - reach, made["middle"] + reach
-        return replace(answers, **self._trimmed(rows, lower, upper), level=np.full_like(lower, np.nan))
+        floor, ceiling = (
+            np.full(len(rows), getattr(self._setup, end)) if getattr(rows, end) is None else getattr(rows, end)
+            for end in ("floor", "ceiling")
+        )
+        _trim(self._plan, lower, upper, read_only(floor), read_only(ceiling))
+        return replace(answers, lower=lower, upper=upper, level=np.full_like(lower, np.nan))
 
     def save(self) -> State:
         indexes = {"rows": self._rows.save(), "paths": self._paths.save(), "sharing": self._sharing.save()}
@@ -121,23 +129,19 @@ class Paths:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where((error == 0) & (records["half"] == 0), 0, error / records["half"])
 
-    def _trimmed(self, rows: Numbered, lower: Floats, upper: Floats) -> dict[str, Any]:
-        setup, is_issued = self._setup, ~np.isnan(lower)
-        floor = setup.floor if rows.floor is None else rows.floor[:, None]
-        ceiling = setup.ceiling if rows.ceiling is None else rows.ceiling[:, None]
-        lower[is_issued & (setup.side == "upper")], upper[is_issued & (setup.side == "lower")] = -np.inf, np.inf
-        lower, upper = np.clip(lower, floor, ceiling), np.clip(upper, floor, ceiling)
-        if setup.integer:  # A band with no whole number in it gets the nearest.
-            nearest = np.round(np.nan_to_num(lower) / 2 + np.nan_to_num(upper) / 2)
-            lower, upper = np.ceil(lower), np.floor(upper)
-            lower, upper = np.where(lower > upper, nearest, lower) + 0.0, np.where(lower > upper, nearest, upper) + 0.0
-        return {"lower": lower, "upper": upper}
-
     def _forget(self) -> None:
         if len(self._rows) >= self._next_sweep:
             self._rows.keep(~self._rows.records["is_done"])
             self._paths.keep(self._paths.records["waiting"] > 0)
             self._next_sweep = 2 * len(self._rows) + 1000
+
+
+@kernel
+def _trim(plan: Any, lower: Floats, upper: Floats, floor: Floats, ceiling: Floats) -> None:
+    for row, column in np.ndindex(lower.shape):
+        if not math.isnan(lower[row, column]):
+            ends = shaped(plan[0], lower[row, column], upper[row, column], floor[row], ceiling[row])
+            lower[row, column], upper[row, column] = ends
 
 
 @kernel

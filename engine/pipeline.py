@@ -75,11 +75,15 @@ class Pipeline:
         scenarios: Sequence[Scenario],
         forecaster: BlockForecaster | Forecasting | None = None,
         classes: Classes | None = None,
+        *,
+        is_split: bool = False,
     ) -> None:
         self.numbering, self.scenarios, self._forecaster = numbering, scenarios, forecaster
-        self._classes = classes
+        self._classes, self._is_split = classes, is_split
         self._without_forecast = 0
         self.takes_lines = False  # while true, more forecasts of a block's last instant may follow
+        # A run that is split by series leaves the rows themselves to its partitions, whose counts these are.
+        self.elsewhere: Sequence[dict[str, dict[str, int]]] = ()
 
     @property
     def is_stateful(self) -> bool:
@@ -117,7 +121,10 @@ class Pipeline:
                 if (bands := getattr(made, name)) is not None and (is_swapped := bands[..., 0] > bands[..., 1]).any():
                     scenario.swapped += int(is_swapped.any(axis=1).sum())
                     made = replace(made, **{name: np.sort(bands)})
-            if scenario.paths:
+            if self._is_split:
+                none = np.full((len(made), scenario.calibrators.columns), np.nan)
+                answers = Answers(none, none, none, pending=np.zeros(len(arrived), np.int64))
+            elif scenario.paths:
                 answers = scenario.paths.consume(scenario.calibrators, made, arrived, order)
             else:
                 answers = scenario.calibrators.consume(made, arrived, order)
@@ -136,7 +143,9 @@ class Pipeline:
             counts["no_forecast"] += self._without_forecast
             if replaced := getattr(scenario.forecasting or self._forecaster, "replaced", 0):
                 counts["replaced"] = replaced
-            accounts[scenario.name] = _balanced(counts)
+            accounts[scenario.name] = account = _balanced(dict.fromkeys(counts, 0) if self._is_split else counts)
+            for name, count in (each for partition in self.elsewhere for each in partition[scenario.name].items()):
+                account[name] = account.get(name, 0) + count
             for spec, tallies in scenario.totals.tallies.items() if scenario.totals else ():
                 accounts[scenario.name] |= {f"{spec}: {name}": count for name, count in _balanced(tallies).items()}
         return accounts

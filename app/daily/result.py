@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -11,11 +11,13 @@ import pyarrow as pa
 
 from driftline.daily.awaiting import Calibrated, Rows
 from driftline.daily.columns import NOTE, added_columns
-from driftline.daily.total_rows import FROM, SPEC, TO, TotalRows, awaiting_totals, spec_column, total_rows
-from driftline.engine.totals.spec import PARTS
+from driftline.daily.total_rows import FROM, SPEC, TO, TotalRows, awaiting_totals, no_totals, spec_column, total_rows
+from driftline.engine.totals.spec import PARTS, parse_total
 from driftline.feeds.forecasts import ForecastFeed
 from driftline.feeds.tables import ROW, ColumnType, Table
 from driftline.reports.exporting import concatenate
+
+AnyRows = TypeVar("AnyRows", bound=Rows)
 
 
 @dataclass
@@ -91,15 +93,17 @@ class Result:
         self.reading, self.notes = list(done.job.reading), done.notes
         self.calibrators = list(picked) or [each.spec for each in done.assembly.chosen_rules]
         rows, specs, parts = done.rows or _no_rows(done), done.assembly.experiment.total, []
-        for place, feed, own, _ in _by_table(done, rows) if PARTS in specs or not specs else ():
+        for place, feed, own in _by_table(done, rows) if PARTS in specs or not specs else ():
             is_as_given = len(done.inputs.feeds) == len(sources) and feed.roles.layout.files == [feed.table]
             added = added_columns(done, feed, own, picked)
             added = added.insert_column(1, spec_column(PARTS, added)) if specs else added
             parts.append(_Part(feed, sources[place] if is_as_given else None, added))
-        for streams in done.assembly.totals:
-            standing, places = awaiting_totals(streams, rows)
-            for _, feed, own, is_own in _by_table(done, standing):
-                totals = total_rows(done, streams, feed, own, places[is_own], added_columns(done, feed, own, picked))
+        awaiting = getattr(done, "totals", None) or {
+            each.spec.text: awaiting_totals(each, rows) for each in done.assembly.totals
+        }
+        for spec in (parse_total(text) for text in specs if text != PARTS):
+            for _, feed, own in _by_table(done, awaiting.get(spec.text) or no_totals(_no_rows(done))):
+                totals = total_rows(done, spec, feed, own, added_columns(done, feed, own, picked))
                 parts.append(_TotalsPart(feed, None, totals.added, totals))
         self._parts, self._given = parts, given
         self.count = sum(len(part.added) for part in parts)
@@ -175,14 +179,14 @@ class Result:
         return table
 
 
-def _by_table(done: Calibrated, rows: Rows) -> Iterator[tuple[int, ForecastFeed, Rows, np.ndarray]]:
-    """Each table that has some of the rows, or else the last: its place, its rows by its own numbers, and which."""
+def _by_table(done: Calibrated, rows: AnyRows) -> Iterator[tuple[int, ForecastFeed, AnyRows]]:
+    """Each table that has some of the rows, or else the last: its place, and its rows by its own numbers."""
     feeds, all_feeds = done.inputs.feeds, list(done.job.feeds)
     numbers, ranks = np.divmod(rows.row, len(all_feeds))
     for place, feed in enumerate(feeds):
         is_own = ranks == (all_feeds.index(feed) if feed in all_feeds else -1)
         if is_own.any() or (not len(rows) and feed is feeds[-1]):
-            yield place, feed, replace(rows, row=numbers).take(is_own), is_own
+            yield place, feed, replace(rows, row=numbers).take(is_own)
 
 
 def _is_typed(stored: pl.DataFrame) -> bool:

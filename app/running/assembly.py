@@ -76,7 +76,9 @@ class Assembly:
             "calibrators": [catalog.describe(chosen) for chosen in self.chosen_rules],
             "alphas": self.experiment.alphas,
             "arrivals": arrivals,
-            "carried": list(map(logged_name, carried)) if self.pipeline.scenarios[0].totals else carried,
+            "carried": list(map(logged_name, carried))
+            if self.experiment.total and self.experiment.job != "election"
+            else carried,
             "local_window": job.local_window,
             "counts": self.pipeline.counts(),
             "position": None,
@@ -116,7 +118,8 @@ def assemble(experiment: Experiment, job: Job) -> Assembly:
         for name, spec in specs.items()
     ]
     shared = job.block_forecaster or (None if learns else forecasting())
-    return Assembly(experiment, job, setup, chosen_rules, Pipeline(numbering, scenarios, shared, schema.classes))
+    pipeline = Pipeline(numbering, scenarios, shared, schema.classes, is_split=bool(experiment.partitions))
+    return Assembly(experiment, job, setup, chosen_rules, pipeline)
 
 
 def _chosen_rules(experiment: Experiment, schema: Schema, setup: Setup) -> list[ChosenRule]:

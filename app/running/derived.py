@@ -66,7 +66,13 @@ def totals_for(
         makings = Makings(calibrators, sharing_for(experiment, job, rules), paths, averaged, limits)
         return TotalStreams(_as_carried(spec, job.schema), job.schema, names, makings)
 
+    if experiment.partitions:
+        specs = [spec for spec in specs if is_across_partitions(spec, experiment)]
     return Totals({spec.text: None if spec.is_parts else streams(spec) for spec in specs}) if specs else None
+
+
+def is_across_partitions(spec: TotalSpec, experiment: Experiment) -> bool:
+    return spec.over_series and experiment.partitions != 1
 
 
 def _as_carried(spec: TotalSpec, schema: Schema) -> TotalSpec:
