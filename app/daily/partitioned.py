@@ -54,7 +54,7 @@ async def answer_in_partitions(answer: Answer, run: OpenRun, job: Job, blocks: B
     """`answer` takes a call's blocks into one open run."""
     folder, writes, assembly = request.folder, not request.choices.dry_run, run.state.assembly
     assert folder
-    with partitions_of(assembly, job, folder, request.tables, holds_lock=writes) as partitions:
+    with partitions_of(assembly, job, folder, holds_lock=writes) as partitions:
         own = await answer(run, folder, partitions.sharing_out(blocks))
         assert own.receipt
         try:

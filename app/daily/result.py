@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from driftline.daily.awaiting import Calibrated, Rows
 from driftline.daily.columns import NOTE, added_columns
+from driftline.daily.own_names import in_own_order, is_lengthened, lengthened
 from driftline.daily.total_rows import FROM, SPEC, TO, TotalRows, awaiting_totals, no_totals, spec_column, total_rows
 from driftline.engine.totals.spec import PARTS, parse_total
 from driftline.feeds.forecasts import ForecastFeed
@@ -105,7 +106,8 @@ class Result:
             for _, feed, own in _by_table(done, awaiting.get(spec.text) or no_totals(_no_rows(done))):
                 totals = total_rows(done, spec, feed, own, added_columns(done, feed, own, picked))
                 parts.append(_TotalsPart(feed, None, totals.added, totals))
-        self._parts, self._given = parts, given
+        self._parts, self._given, self._done = parts, given, done
+        self._is_lengthened = is_lengthened(done, parts[-1].feed, picked)
         self.count = sum(len(part.added) for part in parts)
         self.row_notes = pl.concat(part.added[NOTE] for part in parts).drop_nulls()
 
@@ -128,7 +130,7 @@ class Result:
         return self._joined(typed=True)
 
     def as_given(self) -> Any:
-        """Of the kind of the last frame that was given. Files give a Polars frame."""
+        """Of the kind of the last frame that was given. Files give a Polars frame, and Arrow streams a table."""
         pandas = sys.modules.get("pandas")
         for source in reversed(self._given):
             if pandas and isinstance(source, pandas.DataFrame | pandas.Series):
@@ -137,19 +139,29 @@ class Result:
                 return self._as_arrow(type(source))
             if isinstance(source, pl.LazyFrame | pl.DataFrame):
                 return self.as_polars().lazy() if isinstance(source, pl.LazyFrame) else self.as_polars()
+            if hasattr(source, "__arrow_c_stream__"):
+                return self._as_arrow(pa.Table)
         return self.as_polars()
 
     def _joined(self, typed: bool) -> pl.DataFrame:
         own = concatenate(
             [_with_no_blank_types(part.cells(typed).select(part.kept), self._parts).lazy() for part in self._parts]
         )
-        return own.collect().hstack(self._added())
+        result = own.collect().hstack(self._added())
+        if self._is_lengthened:
+            return lengthened(result, self._done, self._parts[-1].feed)
+        return pl.DataFrame([result[name] for name in self._in_order(result.columns)])
+
+    def _in_order(self, names: Sequence[str]) -> list[str]:
+        return in_own_order(names, self._done, self._parts[-1].feed)
 
     def _added(self) -> pl.DataFrame:
         added = pl.concat((part.added.drop(ROW) for part in self._parts), how="diagonal_relaxed")
         return added.select(*(name for name in (SPEC, FROM, TO) if name in added), pl.exclude(SPEC, FROM, TO))
 
     def _as_pandas(self, pandas: Any) -> Any:
+        if self._is_lengthened:
+            return self.as_polars().to_pandas()
         frames, added = [], self._added().to_pandas()
         for part in self._parts:
             if isinstance(part.frame, pandas.DataFrame | pandas.Series):
@@ -161,17 +173,18 @@ class Result:
         joined = pandas.concat(frames, ignore_index=has_totals) if len(frames) > 1 else frames[0].copy()
         for name, cells in added.items():
             joined[name] = cells.array
-        return joined
+        return joined[self._in_order(list(joined.columns))] if self._done.replaces_bands else joined
 
     def _as_arrow(self, kind: type) -> Any:
         oldest = pl.CompatLevel.oldest()
-        if all(isinstance(part.frame, pa.Table | pa.RecordBatch) for part in self._parts):
+        if not self._is_lengthened and all(isinstance(part.frame, pa.Table | pa.RecordBatch) for part in self._parts):
             added = self._added().to_arrow(compat_level=oldest)
             parts = [pa.table(part.frame).take(pa.array(part.places, pa.int64())) for part in self._parts]
             table = pa.concat_tables(parts, promote_options="permissive")
             table = table.drop_columns([name for name in table.column_names if name in added.column_names])
             for column, cells in zip(added.schema, added.columns, strict=True):
                 table = table.append_column(column, cells)
+            table = table.select(self._in_order(table.column_names)) if self._done.replaces_bands else table
         else:
             table = self.as_polars().to_arrow(compat_level=oldest)
         if issubclass(kind, pa.RecordBatch):
@@ -200,7 +213,7 @@ def _with_no_blank_types(cells: pl.DataFrame, parts: Sequence[_Part]) -> pl.Data
 
 
 def _no_rows(done: Calibrated) -> Rows:
-    columns = len(done.assembly.chosen_rules) * len(done.assembly.experiment.alphas)
+    columns = done.assembly.pipeline.scenarios[0].calibrators.columns
     none, bounds = np.empty(0, np.int64), np.empty((0, columns))
     members = np.empty((0, columns, -(-len(done.job.schema.classes or ()) // 8)), np.uint8)
     return Rows(none, none, horizon=none, key=none, row=none, status=none, lower=bounds, upper=bounds, members=members)

@@ -72,7 +72,8 @@ def total_rows(
     by = [] if totals.by is None else [each.alias(named.get(each.name, each.name)) for each in totals.by[first]]
     own = [each for each in by if each.name not in feed.table.columns]
     names = done.assembly.pipeline.numbering.names.names
-    columns = [name if name in feed.table.columns else "forecast" for name in roles.forecast] or ["forecast"]
+    columns = [model.point if model.point in feed.table.columns else f"{model.name}_forecast" for model in roles.found]
+    columns = columns if len(columns) > 1 or set(columns) & set(feed.table.columns) else ["forecast"]
     sums, model = np.full((len(columns), len(numbers)), np.nan), np.zeros(len(totals), np.int64)
     if len(columns) > 1:
         model[:] = [_model_of(names[each], feed.models) for each in totals.series.tolist()]

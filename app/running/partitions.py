@@ -190,9 +190,10 @@ class Partitions:
 
 @contextlib.contextmanager
 def partitions_of(
-    assembly: Assembly, job: Job, folder: Path | None, how: Experiment, *, holds_lock: bool = True
+    assembly: Assembly, job: Job, folder: Path | None, *, holds_lock: bool = True
 ) -> Iterator[Partitions]:
-    """`how` has the workers. Local ones start up while the input is being read."""
+    """Local workers start up while the input is being read."""
+    how = assembly.experiment
     with contextlib.ExitStack() as cleanup:
         home = folder if folder and folder.is_dir() else None
         for stale in home.glob(f"{_SPOOL}*") if home and holds_lock else ():
