@@ -52,7 +52,7 @@ def choose_partitions(experiment: Experiment, job: Job, earlier: Log | None = No
         raise InputError(f"{what}, so this run cannot be split. Leave out --partitions and --dask.")
     if earlier:
         experiment.partitions = experiment.partitions or earlier.manifest["settings"].get("partitions")
-    elif not experiment.partitions and (is_asked or _is_huge(job)):
+    elif not experiment.partitions and experiment.job in ("replay", "live") and (is_asked or _is_huge(job)):
         is_whole = experiment.pool or job.schema.has_ids or _own_totals(experiment) is None
         count = 1 if is_whole else 1 << max(0, ((job.rows or 0) // ROWS_PER_PARTITION).bit_length() - 1)
         experiment.partitions = min(count, _MOST_PARTITIONS) if count > 1 or experiment.dask else None
