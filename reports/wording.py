@@ -27,7 +27,7 @@ def target(alpha: float) -> str:
 def number(value: float | None) -> str:
     if value is None:
         return NOTHING
-    if 1000 <= abs(value) < 1e6:
+    if 1000 <= abs(value) < 1e12:
         return f"{value:,.0f}"
     return f"{value:#.3g}".rstrip(".") if value else "0"
 

@@ -91,10 +91,15 @@ class Contest:
 
     @cached_property
     def safest_first(self) -> list[Standing]:
-        """The ties that score nearly as well as the sharpest. If all those are flawed, others that score as well."""
+        """The ties that score nearly as well as the sharpest. If all those are flawed, others that score as well.
+
+        Costs already say what safety is worth, so there the cheapest stands alone.
+        """
+        if self.yardstick.is_cost:
+            return self.ranked[:1]
         near = [row for row in self.ranked if self.figure(row) <= (1 + PRICE_OF_SAFETY) * self.figure(self.tied[0])]
         ties = [row for row in near if row in self.tied]
-        if not self.yardstick.is_cost and all(map(_flawed, ties)):
+        if all(map(_flawed, ties)):
             ties += [row for row in near if not _flawed(row)]
         return sorted(ties, key=lambda row: [not has(row) for has in VIRTUES.values()])
 

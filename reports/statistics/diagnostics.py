@@ -9,7 +9,6 @@ from driftline.reports.scenario import take
 from driftline.reports.scoring import BELOW
 from driftline.reports.statistics.comparison import Contest
 from driftline.reports.statistics.coverage import promised_coverage
-from driftline.reports.statistics.parts import kinds as kinds
 from driftline.reports.statistics.parts import parts, split_by
 from driftline.reports.statistics.relative import rows_of, scores_at
 from driftline.reports.statistics.standing import Standing

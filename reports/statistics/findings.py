@@ -168,6 +168,8 @@ def _money(contest: Contest) -> list[str]:
     if row.name != row.baseline and row.saving is not None and row.total_saving is not None and row.common_n:
         verb = "saves" if row.saving >= 0 else "loses"
         in_all = f"{number(abs(row.total_saving))} over the {count(row.common_n, 'forecast')} compared"
+        if row.weighted_cost is not None:
+            in_all += f", each times its {contest.scenario.setting('weight')}"
         sentences.append(f"Against {row.baseline} it {verb} {number(abs(row.saving))} a forecast, or {in_all}.")
     return sentences + ([] if row.fill_rate is None else [f"Its fill rate is {percent(row.fill_rate)}."])
 

@@ -1,5 +1,6 @@
 """Several data sets side by side, as a paper prints them."""
 
+from pathlib import PurePath
 from statistics import fmean
 
 import polars as pl
@@ -21,10 +22,12 @@ def by_data_set(analysis: Analysis) -> pl.DataFrame:
     Several models are pooled. Ranks are over the data sets that have a figure for every calibrator in the table.
     """
     cases: dict[tuple[str, ...], list[LogSource]] = {}
+    inputs = {_input(source) for source in analysis.sources}
+    files = {PurePath(name).name for name in inputs}
     for scenario in analysis.scenarios:
         for source in scenario.sources:
-            name = scenario.key.get("run") or _data(source)
-            cases.setdefault((name, source.total or "", source.arrival), []).append(source)
+            name = PurePath(_input(source)).name if len(files) == len(inputs) else _input(source)
+            cases.setdefault((scenario.key.get("run", name), source.total or "", source.arrival), []).append(source)
     if len({key[0] for key in cases}) < 2:
         return pl.DataFrame(schema={DATA_SET: pl.String})
     varying = [len(set(values)) > 1 for values in zip(*cases, strict=True)]
@@ -42,7 +45,7 @@ def by_data_set(analysis: Analysis) -> pl.DataFrame:
     return pl.concat([table, pl.DataFrame([{DATA_SET: MEAN_RANK, **means}], table.schema)])
 
 
-def _data(source: LogSource) -> str:
+def _input(source: LogSource) -> str:
     """In a sweep, the cells of one input are one data set, whatever their seeds."""
     names = [str(each["name"]) for each in source.log.manifest.get("inputs") or []]
     return names[0] if names else str(source.log.manifest.get("title"))

@@ -75,12 +75,12 @@ def _answer(contest: Contest) -> str:
         remedy = "Give them more labels to learn from, or a larger --alpha."
         return f"Every calibrator that held {goal} issued infinite sets. {remedy}"
     best, safest = contest.ranked[0], contest.safest_first[0]
+    if contest.yardstick.is_cost:
+        return f"Use {best.name}: it costs least{_caveat(best)}."
     if safest not in contest.tied:
         return f"Use {safest.name}: {best.name} is a little sharper{_caveat(best)}."
     if len(contest.tied) > 1:
         return _answer_for_ties(contest) + _if_all_static(contest, scored)
-    if contest.yardstick.is_cost:
-        return f"Use {best.name}: it costs least{_caveat(best)}."
     if best.promise == "held":
         why = "only it held" if len(contest.ranked) == 1 else "it is the sharpest that held"
     else:
@@ -115,21 +115,20 @@ def _answer_for_one(contest: Contest, row: Standing) -> str:
 
 def _answer_for_ties(contest: Contest) -> str:
     safest, *others = contest.safest_first
-    merit, adjective = ("cost", "cheapest") if contest.yardstick.is_cost else ("score", "sharpest")
     lacking = (virtue for virtue, has in VIRTUES.items() if has(safest) and not all(map(has, others)))
     reasons = [_SAFER_BECAUSE[virtue] for virtue in lacking][:2]
     # A virtue that another has too does not explain the choice between them.
     equals = [row for row in others if all(has(row) == has(safest) for has in VIRTUES.values())]
     if safest is not contest.tied[0]:
-        reasons += [f"it has the lowest {merit} of those that are as safe"] if equals else []
+        reasons += ["it scores best of those that are as safe"] if equals else []
     elif any(contest.figure(row) == contest.figure(safest) for row in equals):
-        reasons.append(f"none has a lower {merit}")
+        reasons.append("none scores better")
     elif equals or not reasons:
-        reasons.append(f"it has the lowest {merit}")
+        reasons.append("it has the lowest score")
     because = f"because {listed(reasons)}{_caveat(safest)}."
     if safest.model and all(row.model == safest.model for row in contest.tied) and findings.rival_models(contest):
         return (
-            f"Use {safest.name}: {safest.model} is the {adjective} model. "
+            f"Use {safest.name}: {safest.model} is the sharpest model. "
             f"Of its calibrators, {safest.calibrator} is the safest, {because}"
         )
     good = [row for row in contest.safest_first if row.promise == "held" and not _caveat(row)]
