@@ -11,7 +11,7 @@ from driftline.engine.events import Floats, Ints
 from driftline.engine.log.receipts import MOST_NAMES, Receipt, Scored
 from driftline.engine.ordering.clock import NEVER, Clock
 from driftline.engine.ordering.matching import Matcher
-from driftline.live.memory import ForecastMemory
+from driftline.live.memory import NO_FORECAST, ForecastMemory
 from driftline.running.assembly import Assembly
 
 _WAITS_KEPT = 15
@@ -130,12 +130,13 @@ class Tally:
     def _note_overdue(self, receipt: Receipt, now: int) -> None:
         held, size = self._matcher.forecasts.records, len(self._numbering.names.names)
         is_waiting = held["releases"] == 0
-        keys, series = self._memory.by_id(held["id"][is_waiting], "key", "series")[1]
+        is_known, (keys, series, status) = self._memory.by_id(held["id"][is_waiting], "key", "series", "status")
+        keys, series = keys[status != NO_FORECAST], series[status != NO_FORECAST]
         if self.habits.waits:
             is_overdue = (keys <= now) & (distance(self._schema.clock, keys, now) > np.median(self.habits.waits))
         else:  # Until a later call has brought labels, only a gap among them shows.
             is_overdue = (keys <= self.habits.label_time) & self._schema.has_targets
-        receipt.awaiting, receipt.overdue = int(np.count_nonzero(is_waiting)), int(np.count_nonzero(is_overdue))
+        receipt.awaiting, receipt.overdue = len(keys) + int(np.count_nonzero(~is_known)), int(np.count_nonzero(is_overdue))
         if receipt.overdue:
             is_unlabelled = np.bincount(series[is_overdue], minlength=size) > 0
             is_unlabelled[held["series"][~is_waiting & (held["answered_by"] >= self._counts.labels)]] = False

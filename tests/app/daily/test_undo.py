@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from daily_rig import HISTORY, files_of, forecasts, history, labels, logged, news, started
+from daily_rig import HISTORY, date, files_of, forecasts, history, labels, logged, news, started
 from faults import crash_images
 from live_rig import Killed, send
 from polars.testing import assert_frame_equal
@@ -78,6 +78,20 @@ def test_any_mix_of_good_calls_bad_calls_undos_and_kills_ends_with_the_good_call
     assert_frame_equal(receipts(job), receipts(good))
     settings.pop("most_pending", None)
     assert_frame_equal(driftline.calibrate(history(48), **settings), driftline.calibrate(history(48), out=job))
+
+
+@pytest.mark.parametrize("size", ["a large state"], indirect=True)
+@pytest.mark.parametrize(
+    "shape",
+    [{"total": ["horizons=2", "all"]}, {"joint": True}, {"quantiles": [0.1, 0.5, 0.9], "chance_above": 105}],
+    ids=lambda shape: next(iter(shape)),
+)
+def test_every_shape_is_carried_on_and_undone_as_one_call_would_give_it(shape, size, tmp_path):
+    job = started(tmp_path, days=2, **shape)
+    driftline.calibrate(BAD_DAYS[0](HISTORY + 2), out=job)
+    assert driftline.undo(job)["coverage"][0] == 0
+    whole = driftline.calibrate(history(HISTORY + 3), **shape).filter(cutoff=date(HISTORY + 2))
+    assert_frame_equal(driftline.calibrate(news(HISTORY + 2), out=job), whole.drop("y"))
 
 
 def test_ten_calls_can_be_undone_after_parts_have_been_merged(size, tmp_path, cli):
