@@ -1,7 +1,7 @@
 """The forecasts of a call that have no label, and their sets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -88,6 +88,7 @@ class Calibrated:
     rows: Rows | None
     notes: list[str]
     receipt: Receipt | None = None
+    totals: dict[str, Any] = field(default_factory=dict)  # by spec, the rows that stand for its totals
     replaces_bands: bool = False
 
 

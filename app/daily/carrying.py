@@ -1,19 +1,23 @@
 """A call that starts an open run, or carries one on. Its news goes into one commit, or none of it does."""
 
+from functools import partial
 from pathlib import Path
 
 from driftline.daily.awaiting import Awaiting, Calibrated
 from driftline.daily.leaping import LeapWatch
 from driftline.daily.news import News
+from driftline.daily.partitioned import Answered, Blocks, answer_in_partitions
 from driftline.daily.reading import form_of, read
 from driftline.daily.request import Request, with_default_calibrator
 from driftline.daily.suspicion import Suspicion
 from driftline.engine.errors import InputError
 from driftline.engine.events import Events
+from driftline.engine.log.reading import Log
 from driftline.engine.log.receipts import Receipt
 from driftline.engine.ordering.merge import merged
 from driftline.jobs.job import Job
 from driftline.live.open_run import OpenRun, opened
+from driftline.running.partitions import choose_partitions
 from driftline.settings.experiment import absolute
 
 _QUEUE_SIZE = 2
@@ -25,23 +29,40 @@ async def calibrate_in_run(request: Request, folder: Path) -> Calibrated:
         reading = read(request, run)
         inputs, job = reading.inputs, reading.job
         dialect, replacing = form_of(inputs, job), request.check_replaceable(inputs)
+        of_run.workers, of_run.dask = (tables := request.tables).workers, tables.dask
+        choose_partitions(of_run, job, Log(folder) if run.is_started else None)
         if not run.is_started:
             with_default_calibrator(of_run, job)
             run.start(dialect, job)
         elif objection := run.dialect.schema.objection(dialect.schema):
             raise InputError(f"{inputs.history.table.name} cannot join the run in {folder}: {objection}.")
-        is_first = not run.state.forecasts
-        call = _Call(run, folder, job, any(feed.roles.known_at for feed in job.feeds))  # type: ignore[attr-defined]
-        await run.call(merged(job.feeds, run.state.names, _QUEUE_SIZE), call.take)
-        receipt = call.receipt(request.choices.accept)
+        has_arrival_times = any(feed.roles.known_at for feed in job.feeds)  # type: ignore[attr-defined]
+        answer = partial(_answer, has_arrival_times, request.choices.accept)
+        blocks, is_first = merged(job.feeds, run.state.names, _QUEUE_SIZE), not run.state.forecasts
+        if of_run.partitions:
+            answered = await answer_in_partitions(answer, run, job, blocks, request)
+        else:
+            answered = await answer(run, folder, blocks)
+        receipt = answered.receipt
+        assert receipt
+        is_first = receipt.call == 1 if of_run.partitions else is_first
         run.kept = reading.kept
         await run.end_call(receipt, _checksums(job), job.notes if is_first else ())
-        notes = [*job.notes, *replacing, *call.notes, *run.state.assembly.advice()]
+        notes = [*job.notes, *replacing, *answered.notes]
         if not is_first:  # A day's few lines say only what is read differently.
             job.reading = [line for line in job.reading if line not in run.first_reading]
         if is_first and not (inputs.history.roles.label or inputs.label_feeds):
             notes.append("No labels were found. If a column holds them, name it with --label and add --overwrite.")
-        return Calibrated(inputs, job, reading.sources, run.state.assembly, call.awaiting.rows, notes, receipt)
+        return Calibrated(
+            inputs, job, reading.sources, run.state.assembly, answered.rows, notes, receipt, answered.totals
+        )
+
+
+async def _answer(has_arrival_times: bool, accept: bool, run: OpenRun, folder: Path, blocks: Blocks) -> Answered:
+    call = _Call(run, folder, has_arrival_times)
+    await run.call(blocks, call.take)
+    receipt = call.receipt(accept)
+    return Answered.of(run.state.assembly, call.awaiting.rows, call.notes, receipt)
 
 
 def _checksums(job: Job) -> dict[str, str]:
@@ -50,10 +71,10 @@ def _checksums(job: Job) -> dict[str, str]:
 
 
 class _Call:
-    def __init__(self, run: OpenRun, folder: Path, job: Job, has_arrival_times: bool) -> None:
+    def __init__(self, run: OpenRun, folder: Path, has_arrival_times: bool) -> None:
         self._run, self._news = run, News(folder, run.state, has_arrival_times)
         self._leaps, self._suspicion = LeapWatch(run.state, run.usual), Suspicion(run.state, run.usual)
-        self.awaiting = Awaiting(len(job.schema.classes or ()))
+        self.awaiting = Awaiting(len(run.state.schema.classes or ()))
         self.notes: list[str] = []
 
     async def take(self, events: Events) -> None:

@@ -33,4 +33,11 @@ def undone(path: str | os.PathLike[str], calls: int) -> list[Receipt]:
     if not log.is_open:
         raise InputError(f"{log.folder} is not an open run of calibrate or live, so it has no calls to undo.")
     with Session.open(log.folder) as session:
-        return session.undo(int(calls))
+        if not log.manifest["settings"].get("partitions"):
+            return session.undo(int(calls))
+        from driftline.daily.partitioned import check_can_go_back, take_back
+
+        check_can_go_back(log.folder, to_call := len(Log(log.folder).calls()) - int(calls))
+        receipts = session.undo(int(calls))
+        take_back(log.folder, to_call)
+        return receipts

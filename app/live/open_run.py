@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from driftline.engine.agents import State
-from driftline.engine.errors import InputError
+from driftline.engine.errors import InputError, RunError
 from driftline.engine.events import Events
 from driftline.engine.log.folder import RunFolder
 from driftline.engine.log.journal import Journal
@@ -53,7 +53,13 @@ async def opened(
 
 def state_of(log: Log, experiment: Experiment) -> RunState:
     """As of the last commit and the journal. It takes no lock and writes nothing, so a writer may be at work."""
+    _check_is_whole(log.manifest["settings"].get("partitions"))
     return _read(log, experiment).state
+
+
+def _check_is_whole(partitions: int | None) -> None:
+    if partitions:
+        raise RunError("This run is split into partitions, so only calibrate can carry it on.")
 
 
 def _read(log: Log, experiment: Experiment) -> "OpenRun":
@@ -98,6 +104,7 @@ class OpenRun:
 
     @property
     def responder(self) -> Responder:
+        _check_is_whole(self._experiment.partitions)
         self._responder = self._responder or Responder(self.state)
         return self._responder
 

@@ -136,7 +136,10 @@ class Tally:
             is_overdue = (keys <= now) & (distance(self._schema.clock, keys, now) > np.median(self.habits.waits))
         else:  # Until a later call has brought labels, only a gap among them shows.
             is_overdue = (keys <= self.habits.label_time) & self._schema.has_targets
-        receipt.awaiting, receipt.overdue = len(keys) + int(np.count_nonzero(~is_known)), int(np.count_nonzero(is_overdue))
+        receipt.awaiting, receipt.overdue = (
+            len(keys) + int(np.count_nonzero(~is_known)),
+            int(np.count_nonzero(is_overdue)),
+        )
         if receipt.overdue:
             is_unlabelled = np.bincount(series[is_overdue], minlength=size) > 0
             is_unlabelled[held["series"][~is_waiting & (held["answered_by"] >= self._counts.labels)]] = False

@@ -17,6 +17,7 @@ from driftline.jobs.job import Job
 from driftline.jobs.own_feeds import is_own_feed, own_feeds_job
 from driftline.jobs.replay import replay_job, simulation_job
 from driftline.running.assembly import Assembly, assemble
+from driftline.running.partitions import choose_partitions, partitions_of
 from driftline.running.watcher import Watcher
 from driftline.settings.experiment import Experiment
 from driftline.settings.stored import check_unchanged, started_calibrators
@@ -41,6 +42,7 @@ async def execute(
             RunFolder(path).check_free(experiment.overwrite)
         watcher.stage("Reading")
         job = job or await open_job(experiment, cleanup)
+        choose_partitions(experiment, job, earlier)
         watcher.stage("Loading kernels (compiled on first use)")
         assembly = assemble(experiment, job)
         manifest, pipeline = await asyncio.to_thread(assembly.manifest), assembly.pipeline
@@ -55,8 +57,14 @@ async def execute(
                 feed.carry_on(position)
         watcher.started(assembly)
         replay = Replay(session, pipeline, watcher.block, session.attach(assembly.recorder))
-        await replay.run(merged(job.feeds, pipeline.numbering.names, experiment.queue_size))
-        await finish(session, assembly, job.notes, {})
+        blocks, notes = merged(job.feeds, pipeline.numbering.names, experiment.queue_size), []
+        if experiment.partitions:
+            with partitions_of(assembly, job, path) as partitions:
+                await replay.run(partitions.sharing_out(blocks))
+                notes = await partitions.replay(execute)
+        else:
+            await replay.run(blocks)
+        await finish(session, assembly, [*job.notes, *notes], {})
 
 
 async def finish(session: Session, assembly: Assembly, notes: Sequence[str], changes: Mapping[str, Any]) -> None:

@@ -334,7 +334,12 @@ class RunFolder:
 
 
 def _remove_run(folder: Path, and_folders: Sequence[Path] = ()) -> None:
-    remove(names.run_files(folder), [*(folder / table for table in (*TABLES, UNDONE)), *and_folders])
+    remove(names.run_files(folder), [*_subfolders(folder), *and_folders])
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    inner = [path for each in names.partitions(folder) for path in (*_subfolders(each), each)]
+    return [*inner, *(folder / name for name in (*TABLES, UNDONE, names.PARTITIONS))]
 
 
 def _move_run(folder: Path, to: Path) -> None:
@@ -342,3 +347,4 @@ def _move_run(folder: Path, to: Path) -> None:
         moved = to / path.relative_to(folder)
         moved.parent.mkdir(parents=True, exist_ok=True)
         move(path, moved)
+    remove([], _subfolders(folder))

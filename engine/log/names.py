@@ -15,6 +15,8 @@ STAGED = ".merged-"
 UNDONE = "undone"  # a folder: the parts, lines and receipts of calls that were undone
 REPLACED = ".replaced"  # a folder: the run that an unfinished one is overwriting
 
+PARTITIONS = "partitions"  # a folder: a run for each share of the series, if the run is split
+
 SWEEP_INDEX = "sweep.json"
 CELLS, FORECASTS, FAILURES = "cells", "forecasts", "failures"
 
@@ -45,6 +47,14 @@ def undo_point(commit: int) -> str:
 def first_commit(part: str) -> int:
     """How many commits came before a part's first rows."""
     return int(part.split("-")[1][4:12])
+
+
+def partition(folder: Path, number: int) -> Path:
+    return folder / PARTITIONS / f"{number:04}"
+
+
+def partitions(folder: Path) -> list[Path]:
+    return named(folder / PARTITIONS, r"\d{4}")
 
 
 def is_run(folder: Path) -> bool:
@@ -89,6 +99,7 @@ def half_written(folder: Path) -> list[Path]:
 def run_files(folder: Path) -> list[Path]:
     """The manifest comes last, so that a folder which is half cleared is still known for a run."""
     parts = [path for table in TABLES for path in named(folder / table, PART_NAME)]
+    parts += [path for each in partitions(folder) for path in (*named(each, re.escape(LOCK)), *run_files(each))]
     page = [folder / PAGE] * is_own_page(folder / PAGE)
     beside = sorted(named(folder, BESIDE_MANIFEST), key=lambda path: path.name == MANIFEST)
     return [*parts, *named(folder / UNDONE, UNDONE_NAME), *staged_parts(folder), *half_written(folder), *page, *beside]

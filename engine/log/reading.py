@@ -4,7 +4,7 @@ import itertools
 import json
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ import polars as pl
 from driftline.engine.errors import InputError
 from driftline.engine.files import patiently
 from driftline.engine.forks import refuse_fork
-from driftline.engine.log.names import MANIFEST, PART_NAME, SWEEP_INDEX, TABLES, staged
+from driftline.engine.log.names import MANIFEST, PART_NAME, SWEEP_INDEX, TABLES, partitions, staged
 from driftline.engine.log.receipts import Receipt, read_receipts
 
 FORMAT_VERSION = 3
@@ -33,6 +33,7 @@ class Part:
     rows: int
     schema: int | None  # the same for parts that have the same columns
     source: Path | bytes = field(compare=False, repr=False)
+    first_id: int = 0  # added to its ids, which each partition of a run counts from 0
 
     @classmethod
     def of(cls, entry: Mapping[str, Any], source: Path | bytes) -> Self:
@@ -77,7 +78,7 @@ class Log:
             checked.add(path)
             return path
 
-        self._load(source)
+        self._load(source, verifies=True)
         return self
 
     def rows(self, table: str) -> int:
@@ -95,7 +96,7 @@ class Log:
             return pl.LazyFrame(schema=_empty_schema(table, self.manifest))
         return scan_parts(self._parts[table] if parts is None else parts, kinds)
 
-    def _load(self, source: Callable[[str, Mapping[str, Any]], Path | bytes]) -> None:
+    def _load(self, source: Callable[[str, Mapping[str, Any]], Path | bytes], verifies: bool = False) -> None:
         while True:
             try:
                 self._parts = {table: self._listed(table, source) for table in TABLES}
@@ -105,7 +106,21 @@ class Log:
                 earlier, self.manifest = self.manifest, _read_manifest(self.folder)
                 if self.manifest["parts"] == earlier["parts"]:
                     raise
+        if self.manifest["settings"].get("partitions"):
+            self._add_partitions(verifies)
         self._kinds = {table: one_of_each_kind(parts) for table, parts in self._parts.items()}
+
+    def _add_partitions(self, verifies: bool) -> None:
+        """The run's own ids, of totals over series, come last. Parts stand in order of commit."""
+        own, first_id, self._parts = self._parts, 0, {table: [] for table in TABLES}
+        for log in (Log(each) for each in partitions(self.folder) if (each / MANIFEST).exists()):
+            for table, parts in (log.verified() if verifies else log)._parts.items():
+                self._parts[table] += [replace(part, first_id=first_id) for part in parts]
+            rows = max(counts["rows_read"] for counts in log.manifest["counts"].values())
+            first_id += rows * max(1, len(log.manifest["settings"]["total"]))
+        for table, parts in self._parts.items():
+            parts += [replace(part, first_id=first_id) for part in own[table]]
+            parts.sort(key=lambda part: part.name)
 
     def _listed(self, table: str, source: Callable[[str, Mapping[str, Any]], Path | bytes]) -> list[Part]:
         # The newest come first, since they are the ones that may go.
@@ -144,7 +159,7 @@ def one_of_each_kind(parts: Sequence[Part]) -> list[Part]:
 
 def scan_parts(parts: Sequence[Part], kinds: Sequence[Part]) -> pl.LazyFrame:
     """With the columns of all of `kinds`."""
-    stretches = itertools.groupby(parts, lambda part: (part.schema, isinstance(part.source, bytes)))
+    stretches = itertools.groupby(parts, lambda part: (part.schema, part.first_id, isinstance(part.source, bytes)))
     frames = [_scan(list(stretch)) for _, stretch in stretches]
     if len(kinds) == 1 and frames:
         return pl.concat(frames)
@@ -161,7 +176,8 @@ def _in_zones(frame: pl.LazyFrame, zoned: Mapping[str, pl.DataType]) -> pl.LazyF
 
 def _scan(parts: Sequence[Part]) -> pl.LazyFrame:
     sources: Any = [part.source for part in parts]
-    return pl.scan_parquet(sources, glob=False, hive_partitioning=False)
+    rows = pl.scan_parquet(sources, glob=False, hive_partitioning=False)
+    return rows.with_columns(pl.col("forecast_id") + parts[0].first_id) if parts[0].first_id else rows
 
 
 def checksum(path: Path) -> int:

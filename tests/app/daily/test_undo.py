@@ -1,5 +1,6 @@
 """Whatever is undone leaves no trace in the sets that follow."""
 
+import runpy
 import shutil
 from pathlib import Path
 
@@ -91,7 +92,7 @@ def test_every_shape_is_carried_on_and_undone_as_one_call_would_give_it(shape, s
     driftline.calibrate(BAD_DAYS[0](HISTORY + 2), out=job)
     assert driftline.undo(job)["coverage"][0] == 0
     whole = driftline.calibrate(history(HISTORY + 3), **shape).filter(cutoff=date(HISTORY + 2))
-    assert_frame_equal(driftline.calibrate(news(HISTORY + 2), out=job), whole.drop("y"))
+    assert_frame_equal(driftline.calibrate(news(HISTORY + 2), out=job), whole.drop("y", strict=False))
 
 
 def test_ten_calls_can_be_undone_after_parts_have_been_merged(size, tmp_path, cli):
@@ -164,3 +165,17 @@ def test_every_state_that_can_be_gone_back_to_can_be_rebuilt_from_few_checkpoint
             earlier = states.at(at)
             assert earlier.to_redo == list(range(earlier.checkpoints[-1] + 1, at + 1))
         assert seed or len(states.checkpoints) <= 3
+
+
+def test_a_released_run_can_undo_the_calls_made_since_it_was_upgraded(size, tmp_path):
+    release = Path(__file__).parents[2] / "release"
+    unpack = runpy.run_path(str(release / "release_cases.py"))["unpack"]
+    job, good = (unpack(release / "format-2" / "daily-steady", tmp_path / name) / "run" for name in ("job", "good"))
+    day = [job.parent / f"next-2-{kind}.csv" for kind in ("labels", "forecasts")]
+    with pytest.raises(driftline.InputError, match="None of its calls"):
+        driftline.undo(job)
+    for table in day:
+        driftline.calibrate(table, out=job)
+    assert driftline.undo(job, 2)["coverage"][0] is not None
+    assert (logged(job), Log(job).calls()) == (logged(good), [])
+    assert_frame_equal(*(driftline.calibrate(day, out=each) for each in (job, good)))
