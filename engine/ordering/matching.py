@@ -9,8 +9,8 @@ from driftline.engine.agents import State
 from driftline.engine.compiling.kernels import kernel, read_only
 from driftline.engine.events import UNTIMED, Flags, Floats, ForecastRows, Ints, Labels
 from driftline.engine.numbered import TIMED, Matched, Numbered
+from driftline.engine.ordering.clock import NEVER
 from driftline.engine.ordering.index import HorizonIndex
-from driftline.engine.ordering.keys import key_of as key_of
 from driftline.engine.ordering.keys import label_keys
 
 MEMORY_IN_LABELS = 1_000_000
@@ -51,7 +51,7 @@ class Matcher:
         self.memory, self.refuses_repeats = memory, refuses_repeats
         self._indexed, self.labels = HorizonIndex(_FORECAST), HorizonIndex(_LABEL)
         self._unindexed: tuple[Numbered, Mapping[str, Any]] | None = None  # a live answer need not wait for indexing
-        self._found_labels = False
+        self._found_labels, self._largest_key = False, -NEVER
         self.serial = self._used = self._next_sweep = 0
         self._new: Labels | None = None
         self.in_turns = False
@@ -106,7 +106,10 @@ class Matcher:
         records["serial"] = self.serial + np.arange(len(labels))
         for name in ("known_at", "value", "after", "by_steps"):
             records[name] = getattr(labels, name)
-        self.serial += len(labels)
+        self.serial, self._largest_key = (
+            self.serial + len(labels),
+            max(self._largest_key, keys[1].item(keys[1].argmax())),
+        )
         rows, places = self.forecasts.agreeing(*keys)
         return self._match(places, first + rows)
 
@@ -122,10 +125,13 @@ class Matcher:
                 records[name] = column
 
     def hindsight(self, forecasts: ForecastRows) -> Flags:
-        rows, places = self._remembered(forecasts)
-        self._found_labels = len(rows) > 0
-        if not len(rows):
-            return np.zeros(len(forecasts), np.bool_)
+        keys, self._found_labels = label_keys(forecasts)[1], False
+        # Forecasts are usually of later times than any label, and a lone line should not pay for the search.
+        if len(keys) and keys.item(keys.argmin()) <= self._largest_key:
+            rows, places = self._remembered(forecasts)
+            self._found_labels = len(rows) > 0
+        if not self._found_labels:
+            return np.zeros(len(keys), np.bool_)
         labels = self.labels.records[places]
         is_earlier = (labels["known_at"] < forecasts.known_at[rows] - self.least_delay) & ~np.isnan(labels["value"])
         is_earlier &= labels["known_at"] != UNTIMED
@@ -199,6 +205,7 @@ class Matcher:
     def load(self, state: State) -> None:
         self.forecasts.load(state["forecasts"])
         self.labels.load(state["labels"])
+        self._largest_key = int(self.labels.pairs()[1].max(initial=-NEVER))
         self.serial, self._used, self._next_sweep = state["counters"]
 
     def _are_open(self, forecasts: Records) -> Flags:

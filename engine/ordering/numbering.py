@@ -38,10 +38,7 @@ class Numbering:
         sharing: Sharing,
         limits: Limits | None = None,
         least_delay: int = 0,
-        steps_by_stream: bool = False,
     ) -> None:
-        if not isinstance(schema, Schema):
-            schema = Schema(schema, has_times=not steps_by_stream)
         self.names, self.sharing, self.limits, self.least_delay = names, sharing, limits or Limits(), least_delay
         self._clock, self._steps_by_stream = schema.clock, not schema.has_times
         self.matcher = matcher or (Matcher() if schema.has_ids else None)

@@ -130,8 +130,3 @@ class Sharing:
 
 def _about(rows: ForecastRows) -> Ints:
     return rows.known_at if rows.target is None else rows.target
-
-
-def group_names(column: pl.Series) -> pl.Series:
-    text = column.cast(pl.String)
-    return text.str.strip_suffix(".0") if column.dtype.is_float() else text

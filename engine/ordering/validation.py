@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from driftline.engine.calibration.setup import Setup
 from driftline.engine.errors import InputError
 from driftline.engine.events import Flags, Floats, ForecastRows, Forecasts, Labels
 from driftline.engine.ordering.clock import NEVER
@@ -58,18 +57,6 @@ def check_probabilities(probabilities: Floats, at: Where) -> None:
     if (is_off := np.abs(sums - 1) > SUM_TOLERANCE).any():
         problem = f"the probabilities add up to {sums[is_off][0]:.4g}, not 1. Give one for every class, and no others."
         refuse(is_off, at, problem)
-
-
-def check_limits(labels: Floats, setup: Setup, at: Where) -> None:
-    """Sets are trimmed to the limits, which would turn a label outside them from a hit into a miss."""
-    for is_outside, problem in (
-        (setup.floor > -np.inf and labels < setup.floor, f"below --floor {setup.floor:.15g}"),
-        (setup.ceiling < np.inf and labels > setup.ceiling, f"above --ceiling {setup.ceiling:.15g}"),
-        (setup.integer and np.floor(labels) < labels, "not a whole number, as --integer says"),
-    ):
-        if is_outside is not False and is_outside.any():
-            row = int(is_outside.argmax())
-            raise InputError(f"{at(row)}: the label {labels[row]:.15g} is {problem}. Correct it, or the limit.")
 
 
 def refuse(is_bad: Flags | np.bool_, at: Where, problem: str) -> None:
