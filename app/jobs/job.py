@@ -1,8 +1,7 @@
 """What a job hands to the engine."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 import polars as pl
 
@@ -65,28 +64,3 @@ def distinct_stems(tables: Sequence[Table]) -> list[str]:
 
 def titled(job: str, names: Sequence[str]) -> str:
     return f"{job}: {', '.join(names[:4])}{f' and {len(names) - 4} more' if len(names) > 4 else ''}"
-
-
-# Until every caller gives and reads `schema`, its fields can also be given and read under their old names.
-_MOVED = {name: name for name in ("clock", "carried", "features", "own_bands", "side", "classes", "model_column")}
-_MOVED |= {"has_times": "has_times", "bands": "has_bands"}
-_init = Job.__init__
-
-
-def _init_with_old_names(self: Job, title: str, feeds: Any, schema: Any = None, **given: Any) -> None:
-    moved = {name: given.pop(name) for name in _MOVED.keys() & given.keys()}
-    _init(self, title, feeds, schema if isinstance(schema, Schema) else Schema(schema), **given)
-    for name, value in moved.items():
-        setattr(self, name, value)
-
-
-def _forwarded(name: str) -> property:
-    def put(job: Job, value: Any) -> None:
-        job.schema = replace(job.schema, **{name: tuple(value) if isinstance(value, list) else value})
-
-    return property(lambda job: getattr(job.schema, name), put)
-
-
-Job.__init__ = _init_with_old_names  # type: ignore[method-assign,assignment]
-for _old, _new in _MOVED.items():
-    setattr(Job, _old, _forwarded(_new))

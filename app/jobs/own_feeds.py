@@ -7,7 +7,6 @@ from typing import Any
 
 import polars as pl
 
-from driftline.engine.classes import Classes
 from driftline.engine.errors import InputError
 from driftline.engine.ordering.matching import Matcher
 from driftline.engine.schema import ID, MODEL
@@ -19,7 +18,7 @@ from driftline.feeds.records.first import dialect_of, in_zone
 from driftline.feeds.records.parser import Asked
 from driftline.feeds.records.tabulating import tabulated
 from driftline.feeds.tables import is_table
-from driftline.jobs.forecasting import forecaster_for
+from driftline.jobs.forecasting import classes_for, forecaster_for
 from driftline.jobs.inputs import block_size_for
 from driftline.jobs.job import FORECASTER_COMMIT, Job, limits_of
 from driftline.settings.experiment import Experiment, names_a_feed
@@ -37,6 +36,7 @@ def is_own_feed(source: Any) -> bool:
 
 def asked_by(experiment: Experiment) -> Asked:
     """What the settings ask of events and lines."""
+    limits = limits_of(experiment)
     return Asked(
         alphas=experiment.alphas,
         side=experiment.side,
@@ -44,10 +44,10 @@ def asked_by(experiment: Experiment) -> Asked:
         id=experiment.id,
         groups=experiment.groups,
         columns=experiment.row_columns,
-        limits=limits_of(experiment),
+        limits=limits,
         observations=experiment.forecaster is not None,
         own_bands=any(isinstance(each, str) and each.lower() in ("raw", "all") for each in experiment.calibrators),
-        quantiles=bool(experiment.quantiles) or experiment.chance_above is not None,
+        quantiles=bool(experiment.quantiles or limits.costs) or experiment.chance_above is not None,
     )
 
 
@@ -74,14 +74,15 @@ async def own_feeds_job(experiment: Experiment, cleanup: AsyncExitStack) -> Job:
     if any(ID in (feed.first[1] or ()) for feed in feeds if feed.first) and ID not in asked.groups:
         asked = replace(asked, id=asked.id or ID)
     dialect, forecaster = _common_dialect(feeds, asked, experiment.carry or ()), forecaster_for(experiment)
-    if forecaster and (classes := getattr(forecaster(), "classes", None)) is not None:
-        dialect = replace(dialect, schema=replace(dialect.schema, classes=Classes(classes)))
+    if forecaster:
+        dialect = replace(dialect, schema=replace(dialect.schema, classes=classes_for(experiment, [])[0]))
     for feed in feeds:
         feed.agree(dialect, asked)
     return Job(
         "Replay of a feed",
         feeds,
         dialect.schema,
+        notebooks=[feed.notes for feed in feeds],
         forecaster=forecaster,
         matcher=Matcher(),
         is_stream=any(isinstance(feed, EventStream) for feed in feeds),

@@ -63,6 +63,11 @@ class Responder:
         self._now, self._taken, self._is_lone = state.now, Taken(), False
         self._begin_block()
 
+    @property
+    def notes(self) -> list[str]:
+        """On what was amiss in lines that were taken all the same."""
+        return [*self._parser.notes, *self._numbering.limits.notes]
+
     def series_time(self, series: str) -> int:
         return self._series_times.get(series, -NEVER)
 

@@ -78,6 +78,7 @@ async def serve(experiment: Experiment, path: Path, reader: LineReader | None, o
 class _Server:
     def __init__(self, run: OpenRun, folder: Path, outlets: Outlets) -> None:
         self._run, self._folder, self._outlets = run, folder, outlets
+        self._noted: set[str] = set()
         self._backlog: deque[_Waiting] = deque()
 
     async def start(self, experiment: Experiment, input_lines: AsyncIterator[Lines | None]) -> bool:
@@ -207,6 +208,10 @@ class _Server:
             if taken.answers:
                 self._outlets.answer(taken.lines)
         run.catch_up()
+        for note in run.responder.notes:
+            if (topic := note.partition(":")[0]) not in self._noted:
+                self._noted.add(topic)
+                self._outlets.warn(note)
         if run.state.abandoned and not had_abandoned:
             self._outlets.warn("More forecasts await labels than --most-pending. The oldest now count as missing.")
 

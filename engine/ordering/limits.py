@@ -87,14 +87,14 @@ class Limits:
             if not len(rows := np.flatnonzero(labels < limit if end == "floor" else labels > limit)):
                 continue
             row, side = int(rows[0]), "below" if end == "floor" else "above"
-            named = f"{self.columns[end]}, {limit[row]:.15g}" if end in self.columns else f"{limit:.15g}"
+            named = f"{self.columns[end]} ({limit[row]:.15g})" if end in self.columns else f"{limit:.15g}"
             self._first = self._first or f"{at(row)}: the label {labels[row]:.15g} is {side} --{end} {named}"
             self.outside += len(rows)
             if len(self._outcomes) < _MANY:
                 self._outcomes.update(np.unique(outcomes[rows])[:_MANY].tolist())
         if self.refuses_many and len(self._outcomes) >= _MANY and self.outside > _LARGE_SHARE * self._labels:
             raise InputError(
-                f"{self._first}, and {self.outside:,} of {self._labels:,} labels are outside the limits. "
+                f"{self._first}, and {self.outside:,} of the first {self._labels:,} labels are outside the limits. "
                 "Correct them, or the limit."
             )
 

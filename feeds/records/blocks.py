@@ -85,7 +85,7 @@ class Gathered:
         return self._dialect.fitted(frame, len(frame)) if self._dialect.types else frame
 
     def _fill_bands(self, block: Forecasts, given: Any) -> None:
-        """From each record's ends, or else from its quantiles. Those that cross are sorted."""
+        """From each record's ends, or else from its quantiles."""
         schema, asked = self._schema, self._asked
         block.bands, block.own_bands = given if schema.has_bands else None, given.copy() if schema.own_bands else None
         block.quantiles = np.full((len(block), len(schema.levels)), np.nan) if schema.levels else None
@@ -94,7 +94,7 @@ class Gathered:
             if record.quantiles:
                 by_levels.setdefault(record.quantiles[0], {})[row] = record.quantiles[1]
         for levels, by_row in by_levels.items():
-            rows, values = np.array(list(by_row)), np.sort(list(by_row.values()))
+            rows, values = np.array(list(by_row)), np.array(list(by_row.values()))
             if block.quantiles is not None:
                 block.quantiles[rows] = at_levels(levels, values, schema.levels)
             lacks_ends = np.isnan(given[rows]).all(axis=(1, 2))

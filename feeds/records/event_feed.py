@@ -61,6 +61,7 @@ class EventFeed:
     def agree(self, dialect: Dialect, asked: Asked) -> None:
         self._dialect, self._asked = dialect, asked
         self._parser, self._block = Parser(dialect, asked), Gathered(dialect, asked)
+        self.notes = self._parser.notes
 
     async def close(self) -> None:
         if close := getattr(self._events, "aclose", None):

@@ -85,6 +85,8 @@ class Parser:
         self._aliases = {name.lower(): key for name, key in dialect.keys.items()}
         self._reads_quantiles = bool(schema.has_bands or schema.own_bands or schema.levels)
         self._columns = {name.lower(): kind for name, kind in asked.columns.items()}
+        self.notes: list[str] = []
+        self._crossed = 0
         self._ticks: dict[Any, int] = {}
         self._names: dict[Any, tuple[str, ...]] = {}
         self._distances = Distances(dialect.calendar, schema.clock) if dialect.calendar else None
@@ -161,7 +163,7 @@ class Parser:
         value, scale, lower, upper = read_number("forecast", get("forecast")), get("scale"), get("lower"), get("upper")
         scale, bands = 1.0 if scale is None else read_number("scale", scale), self._no_bands
         if self._reads_quantiles and get("quantiles") is not None:
-            record.quantiles = read_quantiles(get("quantiles"))
+            record.quantiles = self._in_order(*read_quantiles(get("quantiles")))
         if lower is not None or upper is not None:
             if not bands:
                 raise ValueError(_ALL_OR_NO_BANDS)
@@ -179,6 +181,12 @@ class Parser:
         if not scale >= 1 / LARGEST_NUMBER and (value == value or record.quantiles):
             raise ValueError("the scale must be a number above zero, since errors are divided by it")
         return (value, scale, *bands)
+
+    def _in_order(self, levels: tuple[float, ...], values: list[float]) -> tuple[tuple[float, ...], list[float]]:
+        if values != (ordered := sorted(values)):
+            self._crossed += 1
+            self.notes[:] = [f"Forecasts whose quantiles cross, and were put in order: {self._crossed:,}."]
+        return levels, ordered
 
     def _bands(self, lower: Any, upper: Any) -> tuple[float, ...]:
         if side := self._schema.side:

@@ -33,6 +33,9 @@ def tabulated(feeds: Iterable[Iterable[Event]]) -> tuple[pl.DataFrame | None, pl
             elif reached is not None:  # Just after the forecasts of one time is just ahead of any later ones.
                 row["known_at"] = _just_after(reached)
             (labels if "y" in row else forecasts).append(row)
+    if all(row["horizon"] == 1 and "target_time" not in row for row in forecasts):  # It was only the default.
+        for row in (*forecasts, *labels):
+            row.pop("horizon", None)
     tables = [
         pl.DataFrame(rows, infer_schema_length=None, strict=False) if rows else None for rows in (forecasts, labels)
     ]

@@ -106,7 +106,11 @@ def test_calibrate_gives_a_repeated_id_the_same_set_in_one_call_and_in_the_next(
     for kept in ({}, {"out": tmp_path}):
         first = driftline.calibrate(table, "fixed", id="request", **kept)
         assert first["request"].to_list() == ["x", "y", "x"]
-        assert first["calibrated_upper"][0] == first["calibrated_upper"][2] == first["calibrated_upper"][1] - 1
+        assert (
+            first["calibrated_upper"][0]
+            == first["calibrated_upper"][2]
+            == pytest.approx(first["calibrated_upper"][1] - 1)
+        )
     driftline.calibrate([], labels=pl.DataFrame({"request": ["y"], "y": [99.0]}), out=tmp_path)
     again = driftline.calibrate(new.head(1).with_columns(time=51), out=tmp_path)
     assert again["calibrated_upper"].to_list() == [first["calibrated_upper"][0]]

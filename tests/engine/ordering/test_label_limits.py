@@ -25,7 +25,7 @@ def test_a_label_outside_is_a_miss_with_a_note_and_many_are_an_error(floor, apar
     run = replay(sales([100]))
     assert run.sets().filter(time=100).select("label", "covered").rows() == [(-12, False)]
     assert any("misses: 1, such as" in note and "-12 is below --floor" in note for note in run.manifest["notes"])
-    with pytest.raises(InputError, match=r"-12 is below --floor .* 40 of 200 labels"):
+    with pytest.raises(InputError, match=r"-12 is below --floor .* 40 of the first"):
         replay(sales(slice(100, 140)))
 
 
