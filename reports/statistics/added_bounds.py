@@ -41,7 +41,9 @@ def added_bounds(scenario: ScenarioSets) -> pl.DataFrame:
 
 
 def _findings(contest: Contest) -> list[str]:
-    best, table = contest.best_first()[0], added_bounds(contest.scenario)
+    if not (ranked := contest.best_first()):
+        return []
+    best, table = ranked[0], added_bounds(contest.scenario)
     table = table.filter(calibrator=best.calibrator, alpha=contest.alpha)
     if not (rows := (table.filter(model=best.model) if "model" in table else table).to_dicts()):
         return []
