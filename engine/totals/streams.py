@@ -31,6 +31,7 @@ _NOTES = {
     "incomplete": "totals that got no set, since a part was missing",
     "left": "series absent from a group that had them last time, whose totals go without them from the next issue on",
     "joined": "series that joined a group, and are in its totals from then on",
+    "horizon": "horizons that the first issues lacked, so that their totals went without them",
     "late": "forecasts that came after their total was issued, and are not in it",
     "unlabelled": "totals that got no label, since a part got none",
 }

@@ -10,6 +10,7 @@ import polars as pl
 from driftline.engine.agents import State
 from driftline.engine.errors import InputError
 from driftline.engine.events import Flags, Ints
+from driftline.engine.numbered import END
 from driftline.engine.ordering.clock import Clock
 from driftline.engine.ordering.index import KeyIndex
 from driftline.engine.totals.grouping import Parts
@@ -40,11 +41,11 @@ class Summing:
         self._spec, self._clock, self._averaged, self._note = spec, clock, averaged, note
         # Each group's last issue, and its series.
         self._issues, self.members = pl.DataFrame(schema=_ISSUE), pl.DataFrame(schema=_MEMBER)
-        self._lowest, self._spacing, self._highest = 2**62, 0, -(2**62)  # of the horizons so far
+        self._known = np.empty(0, np.int64)  # the horizons so far, ascending
 
     @property
     def horizons(self) -> int:
-        return max(1, (self._highest - self._lowest) // max(1, self._spacing) + 1)
+        return max(1, len(self._known))
 
     def is_late(self, parts: Parts) -> Flags:
         ended = np.full(int(max(parts.group.max(), self._issues["group"].to_numpy().max(initial=0))) + 1, -(2**63))
@@ -96,24 +97,28 @@ class Summing:
 
     def save(self) -> State:
         frames = {"issues": self._issues.to_numpy(), "members": self.members.to_numpy()}
-        return frames | {"horizons": [self._lowest, self._spacing, self._highest]}
+        return frames | {"horizons": self._known}
 
     def load(self, state: State) -> None:
         self._issues = pl.DataFrame(state["issues"], _ISSUE, orient="row")
         self.members = pl.DataFrame(state["members"], _MEMBER, orient="row")
-        self._lowest, self._spacing, self._highest = state["horizons"]
+        self._known = state["horizons"]
 
     def _ranks(self, parts: Parts) -> Ints:
-        """Each horizon's place on the even grid that holds all horizons up to its instant, such as 6, 12, 18."""
-        horizon, instant = parts.horizon, np.searchsorted(parts.position, parts.position, "right") - 1
-        lowest = np.minimum(np.minimum.accumulate(horizon), self._lowest)
-        spacing = np.ones(len(horizon), np.int64)
-        if self._spacing != 1:
-            origin = self._lowest if self._lowest <= self._highest else horizon[0]
-            spacing = np.gcd(np.gcd.accumulate(np.abs(horizon - origin)), self._spacing)
-        self._lowest, self._spacing = int(lowest[-1]), int(spacing[-1])
-        self._highest = max(self._highest, int(horizon.max()))
-        return np.asarray((horizon - lowest[instant]) // np.maximum(spacing[instant], 1))
+        """Each horizon's place among all that the run has had up to its instant. They need not be evenly spaced."""
+        rank, unknown = (
+            np.searchsorted(self._known, parts.horizon),
+            np.flatnonzero(~np.isin(parts.horizon, self._known)),
+        )
+        firsts = unknown[np.unique(parts.horizon[unknown], return_index=True)[1]]
+        for position in np.unique(parts.position[firsts]):
+            new = firsts[parts.position[firsts] == position]
+            if len(gaps := new[parts.horizon[new] < self._known.max(initial=-END)]):
+                words = f"has horizon {parts.horizon[gaps[0]]}"
+                self._note("horizon", len(gaps), parts.group[gaps[0]], parts.known_at[gaps[0]], words)
+            self._known, start = np.union1d(self._known, parts.horizon[new]), np.searchsorted(parts.position, position)
+            rank[start:] = np.searchsorted(self._known, parts.horizon[start:])
+        return rank
 
     def _leads(self, parts: Parts, names: Sequence[str] | None) -> Ints:
         """0 where there is none."""
@@ -142,14 +147,15 @@ class Summing:
         horizon = pl.col("horizon").fill_null(pl.when(~is_like_last).then(size))
         both = both.with_columns(horizon=horizon, is_cut=False)
         if is_all:
-            is_cut = (size < size.shift().over("group")).fill_null(False) & ~pl.col("is_period")
-            both = both.with_columns(pl.col("horizon").forward_fill().over("group"), is_cut=is_cut)
+            longest = size.cum_max().over("group")
+            is_cut = (size < longest) & ~pl.col("is_period")
+            both = both.with_columns(pl.col("horizon").forward_fill().over("group"), longest, is_cut=is_cut)
         self._issues = both.select(*_ISSUE).unique("group", keep="last", maintain_order=True)
         own = both.tail(len(new))
         return own["step"].to_numpy(), own["horizon"].to_numpy(), own["is_cut"].to_numpy().copy()
 
     def _are_periods(self, parts: Parts, issue: Ints, length: Ints) -> Flags:
-        """Whether each issue covers one calendar day or month, whose length may differ from the last one's."""
+        """Whether each issue covers one calendar day or month, whose length may differ from the others'."""
         is_period = np.zeros(len(length), np.bool_)
         if parts.target is None or not self._clock.is_calendar:
             return is_period
@@ -157,9 +163,10 @@ class Summing:
         np.minimum.at(first, issue, parts.target)
         np.maximum.at(last, issue, parts.target)
         gap = (last - first) // np.maximum(length - 1, 1)
-        for period in ("1d", "1mo"):
-            starts = self._clock.period_ends(first - 1, period) == first
-            is_period |= starts & (np.abs(self._clock.period_ends(first, period) - last - gap) < gap // 2)
+        # Hours may be named by their ends.
+        for period, start in (("1mo", first), ("1d", first), ("1d", first - gap)):
+            length_off = self._clock.period_ends(start, period) - start - (last + gap - first)
+            is_period |= (self._clock.period_ends(start - 1, period) == start) & (np.abs(length_off) < gap // 2)
         return is_period
 
     def _has_lost_series(self, leaders: Parts, rows: Ints, issue: Ints, step: Ints) -> Flags:

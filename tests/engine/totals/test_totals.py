@@ -1,6 +1,5 @@
 """Totals, against tables that are summed by hand."""
 
-import json
 from datetime import date, timedelta
 
 import numpy as np
@@ -56,7 +55,7 @@ def sets_of(run, total=None):
 
 
 def notes(run):
-    return " ".join(json.loads(run.to_json())["notes"])
+    return " ".join(run.manifest["notes"])
 
 
 SHOP, REGION = pl.col("unique_id"), pl.col("region")
@@ -135,6 +134,20 @@ def test_series_that_leave_and_join(run):
     assert done.sets().select("forecast", "label").rows() == expected.select("yhat", "y").rows()
     assert f"series 'a', in 'all' as issued at {leaves}" in notes(done)
     assert f"series 'd', in 'all' as issued at {joins}" in notes(done)
+
+
+def test_horizons_need_not_be_evenly_spaced(run):
+    frame = panel(horizons=4).filter(AHEAD != 3)
+    for spec, last in (("horizons=all", 4), ("horizons=2", 2)):
+        sets = run(frame, ["fixed"], total=spec, warmup=0).sets()
+        assert sets["label"].to_list() == by_hand(frame, SHOP, pl.lit(last))["y"].to_list()
+
+
+def test_an_issue_that_stops_early_is_never_taken_for_whole(run):
+    is_cut = (AHEAD == 3) & pl.col("cutoff").is_between(START + timedelta(5), START + timedelta(9))
+    done = run(panel().filter(~is_cut), ["fixed"], total="horizons=all", warmup=0)
+    assert done.sets()["horizon"].to_list() == [3] * 4 * 35
+    assert "a part was missing: 20" in notes(done)
 
 
 def test_months_of_any_length_are_one_stream(run):
