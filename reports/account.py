@@ -99,7 +99,9 @@ def accounts(scenarios: Sequence[ScenarioSets]) -> list[str]:
     for scenario in scenarios:
         counted, name = counts(scenario), ", ".join(value for key, value in scenario.key.items() if key != TOTAL)
         for kind in dict.fromkeys([PARTS, scenario.key.get(TOTAL, PARTS)]):
-            named.setdefault(kind, {}).setdefault(_account(counted, kind), []).append(name)
+            named.setdefault(kind, {}).setdefault(_account(counted, kind, scenario.sources[0].log.is_open), []).append(
+                name
+            )
     return [
         text if len(own) == 1 else f"{listed(list(dict.fromkeys(names)), 3)}: {text}"
         for own in named.values()
@@ -107,7 +109,7 @@ def accounts(scenarios: Sequence[ScenarioSets]) -> list[str]:
     ]
 
 
-def _account(every: dict[str, int], kind: str) -> str:
+def _account(every: dict[str, int], kind: str, is_open: bool) -> str:
     def parts(phrases: dict[str, str], always: str) -> str:
         return ", ".join(f"{counted[key]:,} {words}" for key, words in phrases.items() if counted[key] or key == always)
 
@@ -118,7 +120,8 @@ def _account(every: dict[str, int], kind: str) -> str:
         counted = Counter({key.removeprefix(f"{kind}: "): n for key, n in every.items() if key.startswith(f"{kind}: ")})
         fates = parts(_FORECASTS | {"no_forecast": "lacked a part"}, "issued")
         text = f"{count(counted['rows_read'], 'total')} of {kind}: {fates}"
-    text += f" ({parts(_LABELS, 'labelled')})." if counted["issued"] else "."
+    labels = _LABELS | ({"unresolved": "awaiting a label"} if is_open else {})
+    text += f" ({parts(labels, 'labelled')})." if counted["issued"] else "."
     extras = [
         f"{count(counted[key], noun)}{words}"
         for key, noun, words in (

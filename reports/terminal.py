@@ -269,9 +269,10 @@ def _print_text_table(console: Console, words: TextTable, heading: str) -> None:
     console.print()
     console.print(_text(", ".join(filter(None, [words.title, heading]))))
     console.print(table)
-    console.print()
     rest = f"The page has {len(words.rows) - len(rows):,} more rows. " if len(rows) < len(words.rows) else ""
-    console.print(_text(rest + words.note, "dim"))
+    console.print()
+    if note := rest + words.note:
+        console.print(_text(note, "dim"))
 
 
 def _print_account(analysis: Analysis, console: Console) -> None:

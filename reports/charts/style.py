@@ -19,10 +19,11 @@ MOST_POINTS = 6000
 INK, MUTED, GRID, BAND = "#1c2430", "#5b6675", "#e9ecf1", "#e3e7ed"
 FONT = "system-ui, -apple-system, Segoe UI, Helvetica Neue, Arial, sans-serif"
 
-# Okabe and Ito's colours, then Paul Tol's. No sixteen colours are distinct to everyone, so lines also get dashes.
+# Okabe and Ito's colours, Paul Tol's, and more. No twenty are distinct to everyone, so lines also get dashes.
 _COLOURS = (
     *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#4D4D4D", "#332288"),
     *("#882255", "#999933", "#44AA99", "#AA4499", "#117733", "#CC6677", "#997700", "#6699CC"),
+    *("#EE3377", "#663300", "#AAAAAA", "#000000"),
 )
 _STROKES = {"symbolType": "stroke", "symbolStrokeWidth": 3, "symbolSize": 400}
 _SOLID = 6

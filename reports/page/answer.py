@@ -66,7 +66,7 @@ def _legend(contest: Contest, rows: Sequence[dict[str, Any]]) -> str:
         sentences.append("Thin: it answered too few of the forecasts to be compared.")
     if contest.of_paths:
         sentences.append("The promise is that of whole paths.")
-    if any(row["promise"] == "unclear" for row in rows):
+    if any(row["flag"].text.startswith("unclear") for row in rows):
         sentences.append("Unclear: the data cannot show whether it keeps to the target.")
     if any(row["short_parts"] and row["promise"] != "missed" for row in rows):
         sentences.append("Uneven: short for some series, horizon or group.")

@@ -89,7 +89,7 @@ def _page(request: Request) -> str:
             if contest.scenario is scenario:
                 answers.append(_shown_for("case", case, 0, answer(cases[case], judged[case], colours)))
                 views.append([charts.view(subject, named[case]) for subject in cases[case]])
-    payload = json.dumps(charts.payload(views), separators=(",", ":"), allow_nan=False)
+    payload = json.dumps(charts.payload(views), separators=(",", ":"), ensure_ascii=False, allow_nan=False)
     return Template(_asset("page.html")).substitute(
         title=escape(account.title(logs)),
         facts=escape(_facts(analysis)),
@@ -109,10 +109,12 @@ def _page(request: Request) -> str:
 
 def _block(section: Section, subject: Subject, charts: PageCharts, colours: dict[str, str]) -> str:
     """Its tables, and a place for the page's script to draw its charts."""
-    tables = "".join(page_tables.table(each, colours) for each in section.tables(subject))
-    html = f'<div class="pair">{tables}</div>' if tables else ""
+    tables = [page_tables.table(each, colours) for each in section.tables(subject)]
+    html = f'<div class="pair">{"".join(tables)}</div>' if tables else ""
     if (group := charts.of_section(section, subject)) is not None:
         html += f'<div class="pair drawn" data-charts="{group}"></div>'
+        if len(tables) == 1 and [chart["wide"] for chart in charts.groups[group]] == [False]:
+            html = f'<div class="pair beside">{html}</div>'
     return f"<h2>{escape(section.heading)}</h2>{html}" if html and section.heading else html
 
 

@@ -17,8 +17,9 @@ LINES = 240
 LINE_POINTS = 42_000
 DOTS = 4000
 STREAMS = 8
-PACKED_SETS = 240_000
-LISTED_SERIES = 60_000
+PACKED_SETS = 200_000
+LIST_BYTES = 4_000_000
+FIGURES_BYTES = 50  # of a listed series
 LINES_AT_FIRST = 5
 
 Entry = dict[str, Any]
@@ -35,7 +36,7 @@ class PageCharts:
         self._streams = max(1, min(STREAMS, LINES // 2 // max(1, sum(len(each.rows) for each, _ in views))))
         lines = sum(len(each.rows) * min(self._streams + len(named), each.streams.height) for each, named in views)
         self._points = max(60, min(MOST_POINTS, LINE_POINTS // max(1, lines)))
-        self._lines_left, self._listed_left = LINES, LISTED_SERIES
+        self._lines_left, self._listed_left = LINES, LIST_BYTES
         self._packed_sets = PACKED_SETS // max(1, len(views))
 
     def payload(self, views: list[list[Entry]]) -> Entry:
@@ -67,7 +68,7 @@ class PageCharts:
         if self._lines_left > 0:
             fitted |= subject.telling_streams(self._streams if subject.streams.height <= STREAMS else 2)
         listed = series_list.listed(subject, list(fitted), every=self._listed_left > 0)
-        self._listed_left -= listed.table.height
+        self._listed_left -= FIGURES_BYTES * listed.table.height + int(listed.table["name"].str.len_bytes().sum())
         view = {
             "model": subject.model,
             "calibrators": [row.calibrator for row in subject.rows],

@@ -82,7 +82,7 @@ def packed(listed: Listed, calibrators: list[str], room: int) -> tuple[dict[str,
     order = listed.table.select("name").join(subject.streams, on="name", maintain_order="left_right")["stream"]
     streams = order.filter(~order.is_in(listed.fitted)).to_numpy()
     sizes = np.asarray(sets)[streams]
-    fits = (sizes > 0) & (np.cumsum(sizes) <= room)
+    fits = (sizes > 0) & (np.cumsum(sizes + 1) <= room)  # a stream's own entry is about as large as a set
     streams, sizes = streams[fits], sizes[fits]
     if not len(streams):
         return None

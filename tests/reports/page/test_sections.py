@@ -110,4 +110,4 @@ def test_an_open_run_shows_its_present_first_and_is_not_unfinished(cli, tmp_path
 
 def test_no_two_of_eighteen_calibrators_have_the_same_line():
     style = Style(["aci", "fixed", *map(str, range(16))], on_page=True)
-    assert len({(style.colours[name], *style.dashes[name]) for name in style.calibrators}) == 18
+    assert len(set(style.colours.values())) == 18 and len(set(map(tuple, style.dashes.values()))) > 5
