@@ -1,6 +1,9 @@
 """Calibrated quantiles, chances and costs, from a run and from `calibrate`."""
 
 import json
+import re
+import runpy
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -179,3 +182,31 @@ def test_pairings_that_make_no_sense_are_refused():
         driftline.run(classes, probabilities="p_", quantiles="deciles")
     with pytest.raises(driftline.InputError, match="has no quantiles"):
         driftline.run(points(20), calibrators="aci").quantiles()
+
+
+def test_a_hub_gets_a_file_in_its_own_format(cli):
+    levels, frame = [0.1, 0.5, 0.9], deciles(60)
+    week = pl.date(2023, 1, 7) + pl.duration(weeks="time")
+    frame = frame.with_columns(reference_date=week, target_end_date=week + pl.duration(weeks=1), location=pl.lit("01"))
+    keys = {"target": pl.lit("wk inc flu hosp"), "horizon": 1, "output_type": pl.lit("quantile")}
+    rows = [frame.with_columns(**keys, output_type_id=level, value=f"q{level}") for level in levels]
+    columns = ["reference_date", "target", "horizon", "target_end_date", "location", "output_type", "output_type_id"]
+    pl.concat(rows).select(*columns, "value").write_csv("forecasts.csv")
+    frame.head(59).select("location", date="target_end_date", value="y").write_csv("truth.csv")
+    options = "--labels", "truth.csv", "--quantiles", "0.1,0.25,0.5,0.9", "-c", "fixed"
+    result = cli("calibrate", "forecasts.csv", *options, "--save", "submission.csv")
+    assert result.code == 0, result.err
+    submission = pl.read_csv("submission.csv", schema_overrides={"location": pl.String})
+    assert submission.columns == [*columns, "value"]
+    assert submission["location", "output_type", "output_type_id"].rows() == [
+        ("01", "quantile", level) for level in (0.1, 0.25, 0.5, 0.9)
+    ]
+    assert cli("replay", "forecasts.csv", *options, "--out", "run").code == 0
+    assert submission["value"].to_list() == driftline.open_run("run").quantiles()["value"][-4:].to_list()
+
+
+def test_the_example_takes_deciles_to_far_levels(capsys):
+    example = runpy.run_path(Path(__file__).parents[2] / "examples" / "pretrained.py")
+    example["main"](lambda history: np.quantile(history[:, ::7], DECILES, axis=1).T)
+    coverages = map(float, re.findall(r"covered ([\d.]+)%", capsys.readouterr().out))
+    assert sorted(coverages) == [pytest.approx(95, abs=1), pytest.approx(99, abs=0.5)]
