@@ -10,7 +10,14 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 class InputError(ValueError):
-    """Bad data or settings. The message names the cause and the cure; the command line prints it and exits 2."""
+    """Bad data or settings. The message names the cause and the cure; the command line prints it and exits 2.
+
+    >>> try:
+    ...     driftline.run("backtest.csv", windw=10)
+    ... except driftline.InputError as error:
+    ...     print(error)
+    There is no setting 'windw'. Did you mean 'window'?
+    """
 
 
 class RunError(InputError):
