@@ -141,7 +141,7 @@ def _from_duckdb(address: str, sql: str) -> _Rows:
         # Even a read-only connection would let COPY write a file.
         if [each.type for each in connection.extract_statements(sql)] != [duckdb.StatementType.SELECT]:
             raise ValueError("it must be one SELECT")
-        reader = connection.execute(sql).to_arrow_reader(_BATCH_ROWS)
+        reader = connection.sql(sql).to_arrow_reader(_BATCH_ROWS)
         yield reader.schema
         yield from reader
 
