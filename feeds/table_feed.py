@@ -35,7 +35,7 @@ class TableFeed:
         self.notes: list[str] = []
         self.tallies: dict[str, tuple[int, int]] = {}  # for each kind of row that is remarked on, its count and first
         self._cells = to_arrow([], pl.String)  # each way in which a series has been written
-        self._codes_of_cells: list[Ints] = []  # [way, model]
+        self._codes_of_cells = np.zeros(0, np.int64)  # for each of those, each model's code
         self._plain_names: dict[str, str] | None = {}
 
     def where(self, row: int) -> str:
@@ -68,6 +68,9 @@ class TableFeed:
         """For each row, or for each row's `models` in turn. Only cells that are new are named."""
         parts = [frame[name] for name in columns] or [pl.repeat(otherwise, len(frame), eager=True)]
         parts += [frame[model_column]] if model_column else []
+        # Tools write a series' rows together, so only the first of each run is looked up.
+        starts = pl.select(pl.any_horizontal(part.ne_missing(part.shift()) for part in parts)).to_series().arg_true()
+        parts, rows = [part.gather(starts) for part in parts], frame[ROW].gather(starts)
         cells = to_arrow(functools.reduce(lambda left, right: left + _BETWEEN_CELLS + right, parts))
         places = pc.index_in(cells, value_set=self._cells)
         if places.null_count:
@@ -76,13 +79,18 @@ class TableFeed:
             spelt = [part.gather(firsts).to_list() for part in parts]
             spelt[: len(columns)] = [[name_of(cell) or "" for cell in each] for each in spelt[: len(columns)]]
             names = list(map("/".join, zip(*spelt, strict=True)))
-            self._note_lookalikes(names, frame[ROW].gather(firsts))
+            self._note_lookalikes(names, rows.gather(firsts))
             endings = [f"/{model}" for model in models] or [""]
             codes = np.array([self._names.code(name + ending) for name in names for ending in endings])
-            self._codes_of_cells = [np.concatenate([*self._codes_of_cells, codes.reshape(len(names), -1)])]
+            self._codes_of_cells = np.append(self._codes_of_cells, codes)
             self._cells = pa.concat_arrays([self._cells, cells.take(to_arrow(firsts))])
             places = pc.index_in(cells, value_set=self._cells)
-        return self._codes_of_cells[0][pl.Series(places).to_numpy()].ravel() if len(frame) else np.zeros(0, np.int64)
+        lengths = np.diff(starts.to_numpy().astype(np.int64), append=len(frame))
+        return (
+            self._codes_of_cells.reshape(-1, len(models) or 1)[pl.Series(places).to_numpy()]
+            .repeat(lengths, axis=0)
+            .ravel()
+        )
 
     def _note_lookalikes(self, names: Sequence[str], rows: pl.Series) -> None:
         """NORTH among North is more likely a slip than a series. Only the first is mentioned."""

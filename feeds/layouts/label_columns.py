@@ -56,8 +56,8 @@ def find_label_roles(
     options: ReadOptions,
 ) -> LabelRoles:
     """`series_in` gives the names that the forecasts have in their first series column, their second, and so on."""
-    if table.row_labels is not None and SAVED_INDEX.fullmatch(forecasts.named.target_time or ""):
-        table = table if table.indexes or table.find(*_TIMES) else with_row_labels(table, options)
+    if table.row_labels is not None and _go_by_an_index(forecasts) and not (table.indexes or table.find(*_TIMES)):
+        table = with_row_labels(table, options)
     is_oracle = bool(table.find("oracle_value"))
     if named.known_at:
         known_at: str | None = table.require(named.known_at, "--known-at")
@@ -83,6 +83,11 @@ def find_label_roles(
     return roles
 
 
+def _go_by_an_index(forecasts: Reading) -> bool:
+    """Whether the forecasts' target times were a pandas index, so that the labels' may be one of years or steps."""
+    return bool(SAVED_INDEX.fullmatch(forecasts.named.target_time or "")) or forecasts.layout == "Sktime"
+
+
 def _with_id(roles: LabelRoles, name: str) -> LabelRoles:
     table = roles.table
     column = table.find(name, "id") or (None if name == ROW_NUMBERS else table.require(name, "--id"))
@@ -91,7 +96,7 @@ def _with_id(roles: LabelRoles, name: str) -> LabelRoles:
 
 def _with_time(roles: LabelRoles, named: Named, forecasts: Reading, is_oracle: bool) -> LabelRoles:
     table, horizon = roles.table, forecasts.named.horizon
-    roles = replace(roles, time=_time(roles, named, forecasts.named), horizon=table.find(horizon) if horizon else None)
+    roles = replace(roles, time=_time(roles, named, forecasts), horizon=table.find(horizon) if horizon else None)
     only = {
         column: cell
         for name, cell in forecasts.fixed_ids.items()
@@ -103,9 +108,9 @@ def _with_time(roles: LabelRoles, named: Named, forecasts: Reading, is_oracle: b
     return replace(roles, only=only)
 
 
-def _time(roles: LabelRoles, named: Named, forecasts: Named) -> str | None:
+def _time(roles: LabelRoles, named: Named, forecasts: Reading) -> str | None:
     table = roles.table
-    if (name := forecasts.target_time or forecasts.time) is None or named.label_time:
+    if (name := forecasts.named.target_time or forecasts.named.time) is None or named.label_time:
         return table.require(named.label_time, "--label-time") if named.label_time else table.find("time")
     # Two saved indexes may share a name and little else, so that name is tried last.
     usual = [*_TIMES] if SAVED_INDEX.fullmatch(name) else [name, *_TIMES]
@@ -114,8 +119,8 @@ def _time(roles: LabelRoles, named: Named, forecasts: Named) -> str | None:
     dated = [column for column in roles.spare[:_MOST_CANDIDATES] if table.holds_dates(column)]
     if found := table.dated_index() or (dated[0] if len(dated) == 1 else table.find(name)):
         return found
-    if table.indexes and not dated and set(table.columns[:-1]) == set(table.indexes):
-        return table.indexes[-1]  # A pandas Series that is indexed by years or steps.
+    if table.indexes and not dated and _go_by_an_index(forecasts):
+        return table.indexes[-1]
     raise InputError(
         f"{table.name} has no column '{name}' of times. {suggestion(name, table.columns)} Name it with --label-time."
     )

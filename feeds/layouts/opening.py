@@ -60,7 +60,7 @@ def open_forecasts(
     sources: Sequence[Any],
     options: ReadOptions,
     named: Named,
-    *_: Any,
+    *,
     labels: Sequence[Any] = (),
     history: Reading | None = None,
 ) -> Opened:
@@ -85,7 +85,7 @@ def open_forecasts(
     opened.labels = [*_tables(labels or list(dict.fromkeys(truths)), options, history), *apart]
     may_be_bare = history.layout == Indexed.__name__ if history else bool(opened.labels)
     tools = (*TOOLS, *[Indexed] * may_be_bare) if named.probabilities is None else ()
-    opened.layouts = [_recognised(layout, tools, named, options) for layout in plain]
+    opened.layouts = [_recognised(layout, tools, named, () if history else opened.labels, options) for layout in plain]
     if long:
         stacked = (Hub if any(each.kind for each in long.values()) else Long).of(long, named.target, options)
         if isinstance(stacked, Hub) and stacked.lacks_targets:
@@ -149,7 +149,9 @@ def _opened(source: Any, options: ReadOptions, history: Reading | None) -> Layou
     return Sktime.open(source, table, options) or Layout(table)
 
 
-def _recognised(plain: Layout, tools: Sequence[type[Layout]], named: Named, options: ReadOptions) -> Layout:
+def _recognised(
+    plain: Layout, tools: Sequence[type[Layout]], named: Named, labels: Sequence[Table], options: ReadOptions
+) -> Layout:
     if type(plain) is not Layout or not tools:
         return plain
     is_named = any(map(plain.table.find, (*named.forecast, *named.lower, *named.upper)))
@@ -157,7 +159,7 @@ def _recognised(plain: Layout, tools: Sequence[type[Layout]], named: Named, opti
     if table := _with_steps(plain, Indexed in tools and not is_named, options):
         layouts = [*(tool(table) for tool in (Skforecast, Darts, Indexed) if tool in tools), *layouts]
     found = next((layout for layout in layouts if layout.fits()), None)
-    if found is None:
+    if found is None or (isinstance(found, Indexed) and not all(map(found.is_answered_by, labels))):
         return plain
     found.files = plain.files
     return found.reshaped(options)

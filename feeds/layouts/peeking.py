@@ -8,7 +8,8 @@ import polars as pl
 from driftline.engine.errors import InputError
 from driftline.feeds.tables import ROW, ColumnType, Table
 from driftline.feeds.tables.cells.numbers import count_numbers
-from driftline.feeds.tables.cells.text import present
+from driftline.feeds.tables.cells.text import as_text, present
+from driftline.feeds.tables.spool import in_batches
 
 _FEW_ROWS = 200
 _MANY_ROWS = 1 << 16
@@ -128,15 +129,22 @@ def telling_apart(table: Table, keys: Sequence[str], candidates: Sequence[str], 
     """The candidates that are needed beside the keys to make rows distinct. Each must add that share of rows."""
     if not (keys and candidates):
         return []
-    if (rows := first_rows(table, dict.fromkeys([*keys, *candidates], "text"), _ROWS_FOR_KEYS)) is None:
+    try:
+        rows = next(in_batches(table.cells(list(dict.fromkeys([*keys, *candidates]))), _ROWS_FOR_KEYS))
+    except (InputError, StopIteration):
         return []
     chosen: list[str] = []
-    distinct = rows.n_unique(keys)
+    cells = {each.name: each if each.dtype.is_temporal() or each.dtype.is_integer() else as_text(each) for each in rows}
+
+    def count(names: Sequence[str]) -> int:
+        return pl.DataFrame({name: cells[name] for name in names}).hash_rows().n_unique()
+
+    distinct = count(keys)
     for name in candidates:
         if distinct == len(rows):
             break
-        more = rows.n_unique([*keys, *chosen, name])
-        if more > distinct * (1 + least_gain) and (not least_gain or 2 * rows[name].n_unique() <= len(rows)):
+        more = count([*keys, *chosen, name])
+        if more > distinct * (1 + least_gain) and (not least_gain or 2 * count([name]) <= len(rows)):
             chosen, distinct = [*chosen, name], more
     return chosen
 

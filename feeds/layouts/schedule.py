@@ -20,6 +20,7 @@ from driftline.feeds.timing.issues import Past, before_starts, starts_of_one_iss
 from driftline.feeds.timing.periods import moments
 
 _SURVEY_ROWS = 1 << 20
+_ENOUGH_KEYS = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -170,8 +171,10 @@ class Schedule:
 
 def calendar_of(histories: Sequence[Schedule], labels: Sequence[LabelRoles]) -> Calendar:
     keys = [each.keys.select(name for name in ("series", "target", "issue") if name in each.keys) for each in histories]
-    calendar = Calendar.of(pl.concat(keys, how="diagonal"))
-    if measured := [rows for each, rows in zip(histories, keys, strict=True) if each.measures_horizons and len(rows)]:
+    few = list(map(_thinned, keys))
+    if (calendar := Calendar.of(pl.concat(few, how="diagonal"))).others:
+        calendar = Calendar.of(pl.concat(keys, how="diagonal"))  # It must name every series that has its own period.
+    if measured := [rows for each, rows in zip(histories, few, strict=True) if each.measures_horizons and len(rows)]:
         return calendar.fitted(pl.concat(measured))
     if not (histories[0].roles.derives_issue and labels and (time := (roles := labels[0]).time)):
         return calendar
@@ -182,6 +185,16 @@ def calendar_of(histories: Sequence[Schedule], labels: Sequence[LabelRoles]) -> 
     times = histories[0]._moments(rows[time])
     of_labels = Calendar.of(pl.DataFrame({"series": series_names(rows, roles.series), "target": times}))
     return of_labels if of_labels.is_finer_than(calendar) else calendar
+
+
+def _thinned(keys: pl.DataFrame) -> pl.DataFrame:
+    """Thousands of series have the very same times. A like share of each such kind shows as much as all of them."""
+    if (one_in := len(keys) // _ENOUGH_KEYS) < 2:
+        return keys
+    hashed = pl.DataFrame({"series": keys["series"], "times": keys.drop("series").hash_rows()})
+    kinds = hashed.group_by("series", maintain_order=True).agg(pl.col("times").sum())
+    kept = kinds.filter(pl.int_range(pl.len()).over("times") % one_in == 0)
+    return keys.filter(keys["series"].is_in(kept["series"].implode()))
 
 
 def latest_label(schedules: Sequence[Schedule], labels: Sequence[LabelRoles], after: int) -> pl.Series | None:

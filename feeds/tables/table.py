@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import polars as pl
@@ -160,9 +160,9 @@ class Table:
     def where(self, row: int) -> str:
         return self._source.where(row)
 
-    def cells(self) -> Iterator[pl.DataFrame]:
-        """All columns and ROW, as stored: a text file's cells are text."""
-        return self._source.blocks(self.columns)
+    def cells(self, columns: Sequence[str] = ()) -> Iterator[pl.DataFrame]:
+        """These columns, or else all, and ROW, as stored: a text file's cells are text."""
+        return self._source.blocks(columns or self.columns)
 
     def decimal_mark(self) -> str:
         return self._readings.conventions.mark or "."

@@ -1,6 +1,7 @@
 """R's fable: .model, the keys, the index, a distribution under the response's name, and .mean.
 
-`stretch_tsibble` numbers the issues in .id. `hilo` and `unpack_hilo` add bands as `90%_lower` and `90%_upper`.
+`stretch_tsibble` numbers the issues in .id. `hilo` adds a band as `90%`, spelt `[1, 2]90`, and
+`unpack_hilo` makes that `90%_lower` and `90%_upper`.
 """
 
 from collections.abc import Sequence
@@ -13,8 +14,11 @@ import polars as pl
 from driftline.feeds.layouts.layout import Layout
 from driftline.feeds.layouts.models import Model
 from driftline.feeds.layouts.peeking import first_cells
+from driftline.feeds.layouts.reshaped import reshaped
+from driftline.feeds.tables import ReadOptions
 
 _SPELLED = r"^(?:\w+\(.*\d.*\)|sample\[\d+\])$"
+_HILO = r"^\[\s*(?P<lower>[^,]+?)\s*,\s*(?P<upper>[^\]]+?)\s*\][\d.]+$"
 _NORMAL = r"^N\([^,]+, *([0-9.e+-]+)\)$"
 
 
@@ -26,6 +30,15 @@ class Fable(Layout):
 
     def fits(self) -> bool:
         return self.has(".model", ".mean")
+
+    def reshaped(self, options: ReadOptions) -> Layout:
+        """With two columns for each band that is spelt in one."""
+        table = self.table
+        levels = first_cells(table, [name for name in table.columns if name.endswith("%")])
+        if packed := [name for name, cells in levels.items() if cells.str.contains(_HILO).any()]:
+            ends = (pl.col(name).str.extract_groups(_HILO).name.prefix_fields(f"{name}_") for name in packed)
+            self.table = reshaped(pl.concat(table.cells()).with_columns(ends).unnest(packed), table, options)
+        return self
 
     def time_column(self) -> str | None:
         return super().time_column() or self.table.find("year", "index")

@@ -28,6 +28,8 @@ def as_series(array: pa.Array | pa.ChunkedArray, field: pa.Field | None = None) 
             return _as_text([cell and uuid.UUID(bytes=cell) for cell in array.storage.to_pylist()])
         return as_series(array.storage)
     if pa.types.is_dictionary(kind):
+        if pa.types.is_string(kind.value_type) or pa.types.is_large_string(kind.value_type):
+            return pl.Series(array.dictionary).gather(pl.Series(array.indices))  # which copies no text
         return as_series(array.dictionary_decode())
     if pa.types.is_timestamp(kind):
         return _moments(array)

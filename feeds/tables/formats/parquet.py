@@ -31,13 +31,14 @@ class Part:
             self.keys = {key: value for key, value in keys.items() if key not in stored}
             empty = {each.name: as_series(pa.nulls(0, each.type), each) for each in parquet.schema_arrow}
             self.schema = {name: cells.dtype for name, cells in empty.items()} | dict.fromkeys(self.keys, pl.String())
+            self._coded = {each.name for each in parquet.schema_arrow if each.type in (pa.string(), pa.large_string())}
             self.rows: int = parquet.metadata.num_rows
             self.row_labels = _range_index(parquet.schema_arrow, self.rows)
 
     def blocks(self, columns: Sequence[str]) -> Iterator[tuple[list[pl.Series], int]]:
         """The cells of these columns, and how many rows they span."""
         stored = [name for name in columns if name not in self.keys]
-        with self.opened() as parquet:
+        with self.opened([name for name in stored if name in self._coded]) as parquet:
             for batch in parquet.iter_batches(BLOCK_ROWS, columns=stored, use_threads=False):
                 yield [self._cells(batch, name) for name in columns], batch.num_rows
 
@@ -48,12 +49,12 @@ class Part:
         return pl.repeat(value, batch.num_rows, dtype=pl.String, eager=True)
 
     @contextmanager
-    def opened(self) -> Iterator[Any]:
+    def opened(self, as_codes: Sequence[str] = ()) -> Iterator[Any]:
         from pyarrow.parquet import ParquetFile
 
         try:
             with pa.OSFile(bytes(self.path)) as stream:
-                yield ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
+                yield ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False, read_dictionary=as_codes)
         except (pa.ArrowException, OSError, UnicodeError, pl.exceptions.PolarsError):
             raise InputError(
                 f"{self.file.name} is a damaged or cut-off Parquet file. Write or copy it again."
