@@ -26,7 +26,8 @@ class LabelFeed(TableFeed):
         super().__init__(table := roles.table, clock, classes)
         self.roles, self._reading, self._block_size = roles, reading, block_size
         self.notes += roles.notes
-        self._wanted = roles.wanted | ({roles.value: "text"} if classes else {})
+        self._wanted = roles.wanted
+        self._wanted[roles.value] = "text" if classes else "number"
         if order := roles.known_at or roles.time:
             table.hold(self._wanted)
         # With neither a time nor an id, row n answers the forecast of row n.

@@ -33,7 +33,7 @@ class _Quantiles:
         self._model, self._frame = model, frame
         self._levels = np.array(sorted(model.quantiles))
         self._values = _matrix(frame, [model.quantiles[level] for level in self._levels])
-        self.is_crossed: Flags = (np.fmax.accumulate(self._values, axis=1) > self._values).any(axis=1)
+        self.is_crossed = np.asarray((np.fmax.accumulate(self._values, axis=1) > self._values).any(axis=1))
         if self.is_crossed.any():
             crossed = self._values[self.is_crossed]
             ordered = np.sort(crossed, axis=1)

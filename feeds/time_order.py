@@ -69,7 +69,7 @@ def _times(cells: pl.Series) -> np.ndarray:
 
 def _sorted(batches: Iterable[pl.DataFrame], column: str) -> Iterator[pl.DataFrame]:
     """Each batch is sorted and set aside. One stretch of time after another is then gathered from them all."""
-    marks, names = [], []
+    marks, names = [], list[str]()
 
     def runs() -> Iterator[pl.DataFrame]:
         for batch in batches:

@@ -83,7 +83,9 @@ class Inputs:
             )
             for table in opened.labels
         ]
-        self.clock = clock_of_tables(found if self.has_forecasts else [], self._labels, run and run.schema.clock)
+        self.clock = clock_of_tables(
+            found if self.has_forecasts else [], self._labels, run.schema.clock if run else None
+        )
         self.classes, self._class_lines = self._classes(found)
         names = distinct_stems([each.table for each in histories]) if reading.files_are_series else []
         by_table = dict(zip((each.table for each in histories), names, strict=False))

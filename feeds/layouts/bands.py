@@ -109,7 +109,8 @@ def _with_rows_picked(roles: Roles, named: Named) -> tuple[Roles, Sequence[str]]
         return roles, asked
     table, found = roles.table, set[str]()
     # R writes NA for the model, as for the time, of a row that holds only an outcome.
-    for rows in table.batches({roles.model: "text"} | ({roles.time: "time"} if roles.time else {}), 1 << 18):
+    wanted = {name: kind for name, kind in roles.wanted.items() if name in (roles.model, roles.time)}
+    for rows in table.batches(wanted, 1 << 18):
         found.update(rows.drop_nulls()[roles.model].unique())
     points = [name for name in asked if name not in found and table.find(name)]
     picked = [name for name in asked if name not in points]

@@ -89,8 +89,8 @@ def _forecast(roles: Roles) -> str | None:
         return f"{point}; -c raw shows its own {level} band"
     if band := next((model.band for model in banded if model.band), None):
         return f"{point}; -c raw shows its own band, '{band[0]}' to '{band[1]}', as {level}{unstated}"
-    if model := next((each for each in banded if all(each.reaches(alpha, side) for alpha in alphas)), None):
-        return f"{point}; -c raw shows its own {level} band, from {_source(model)}"
+    if first := next((each for each in banded if all(each.reaches(alpha, side) for alpha in alphas)), None):
+        return f"{point}; -c raw shows its own {level} band, from {_source(first)}"
     if possible := sorted({round(alpha, 12) for model in banded for alpha in model.alphas}):
         return f"{point}; -c raw shows its own band with --alpha {' or '.join(f'{each:g}' for each in possible[:4])}"
     return point

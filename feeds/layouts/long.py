@@ -147,13 +147,23 @@ class Long(Layout):
         if "model" in rows and "model" not in kept and rows["model"].n_unique() > 1:
             rows, kept = rows.rename({"model": "model_id"}), ["model_id", *kept]
         levels = pl.Series(list(values), dtype=pl.Float64) * (100 if stacking.in_percent else 1)
+        changed = [stacking.value, *[stacking.level] * (stacking.are_samples or stacking.in_percent)]
         places, ranks = np.divmod(np.arange(len(rows) * len(levels)), len(levels))
         own = {
             stacking.level: levels.round(9).gather(ranks),
             stacking.value: pl.concat(list(values.values())).gather(ranks * len(rows) + places),
         }
         long = rows[places].with_columns(**own, **({stacking.kind: pl.lit("quantile")} if stacking.kind else {}))
-        return long.select(kept).rename({stacking.level: "quantile_level"} if stacking.are_samples else {})
+        # A typed file gets its own types back, since a hub checks them. The values may no longer be whole.
+        is_typed = any(dtype != pl.String for dtype in file.schema.values())
+        types = {
+            name: dtype for name, dtype in file.schema.items() if is_typed and name in kept and name not in changed
+        }
+        return (
+            long.select(kept)
+            .cast(pl.Schema(types))
+            .rename({stacking.level: "quantile_level"} if stacking.are_samples else {})
+        )
 
 
 def _is_stacked(table: Table, level: str, value: str) -> bool:

@@ -90,8 +90,8 @@ def hub_files(folder: Path) -> tuple[list[Path], list[Path]]:
 
 def files_left_out(folder: Path) -> list[str]:
     """A note on a hub's files that are not read, if it has any."""
-    others = [path for path in _submitted(folder)[0] if path.suffix.lower() not in _SUFFIXES]
-    others = [str(path) for path in others if not path.name.lower().startswith(("readme", "license"))]
+    unread = [path for path in _submitted(folder)[0] if path.suffix.lower() not in _SUFFIXES]
+    others = [str(path) for path in unread if not path.name.lower().startswith(("readme", "license"))]
     listed = f"{', '.join(others[:3])}{f' and {len(others) - 3:,} more' if len(others) > 3 else ''}"
     return [f"Files that were left out, since a hub's forecasts are CSV, Parquet or Arrow: {listed}."] if others else []
 

@@ -96,7 +96,7 @@ class Nixtla(Layout):
         if not columns or (sample := _as_numbers(self.table, wanted)) is None:
             return [], []
         columns, name = [column for column in columns if column in sample], self.table.name
-        label = label if label in sample else None
+        label = label if label in sample.columns else None
         errors = [each for each in columns if self._is_a_measure(sample, each, label, columns)]
         columns = [column for column in columns if column not in errors]
         notes = (
