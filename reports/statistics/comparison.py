@@ -7,12 +7,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import polars as pl
-from scipy import special
 
 from driftline.reports.scenario import ScenarioSets
 from driftline.reports.statistics import money, textbook
-from driftline.reports.statistics.coverage import TOLERANCE as TOLERANCE
 from driftline.reports.statistics.coverage import beyond_tolerance
+from driftline.reports.statistics.distributions import t_two_sided
 from driftline.reports.statistics.feeding import Feeding, feeding
 from driftline.reports.statistics.judging import standings
 from driftline.reports.statistics.paths import judges_paths
@@ -111,7 +110,7 @@ class Contest:
     def table(self, thorough: bool) -> pl.DataFrame:
         """Only a thorough table has the confidence set, since importing arch takes seconds."""
         p_values = self._confidence_set if thorough else {}
-        rows = [
+        rows: list[dict[str, Any]] = [
             {name: getattr(row, name, None) for name in COLUMNS}
             | row.tests._asdict()
             | (self.duels[row.name]._asdict() if row.name in self.duels else {})
@@ -184,4 +183,4 @@ def _diebold_mariano(scores: Scores, row: Standing, leader: Standing) -> Duel:
         return Duel(leader.name)
     distance = math.inf if math.isnan(ratio) else math.log(ratio) if ratio else -math.inf
     statistic = distance / error if error else math.copysign(math.inf, distance)
-    return Duel(leader.name, statistic, float(2 * special.stdtr(each.freedom[0], -abs(statistic))))
+    return Duel(leader.name, statistic, t_two_sided(statistic, float(each.freedom[0])))

@@ -96,8 +96,8 @@ class Coverage:
         """Which of the suspects have a rate that is shown to be above `chance`."""
         shown = suspect & self.batches.enough
         if shown.any():
-            size = self.effective_size(level)[shown]
-            shown[shown] = at_least(rate[shown] * size, size, np.broadcast_to(chance, shown.shape)[shown]) < level
+            size = self.effective_size(level)
+            shown = at_least(rate * size, size, chance, shown) < level
         return shown
 
     @cached_property

@@ -1,6 +1,7 @@
 """Every test of one candidate alone, gathered into its `Standing`."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import polars as pl
 
@@ -30,7 +31,7 @@ def _of_lane(scenario: ScenarioSets, lane: int, summary: pl.DataFrame) -> Iterat
     counted, scores = promised_coverage(scenario, lane, by), scores_at(scenario, alpha)
     intervals = counted.interval().select("coverage_low", "coverage_high", "coverage_note").rows()
     weighted = weighted_coverage(scenario, lane, by)
-    short_weighted = weighted.batches.groups[weighted.short()] if weighted else []
+    short_weighted = set(weighted.batches.groups[weighted.short()]) if weighted else set()
     short, weak = (short_parts(scenario, lane, among) for among in (kinds(scenario), found_kinds(scenario)))
     collapses, lately = recent.collapses(scenario.whole, lane), recent.lately(scenario.whole, lane)
     rows = summary.filter(lane=lane).to_dicts()
@@ -38,12 +39,12 @@ def _of_lane(scenario: ScenarioSets, lane: int, summary: pl.DataFrame) -> Iterat
     promises, generous = counted.promises(), counted.generous()
     for at, group in enumerate(counted.batches.groups):
         model = grouping(scenario, by).keys[int(group), 1] if by else None
-        metrics = of_models[model]
         candidate = Candidate(lane, calibrator, model)
         thin = candidate not in scores.compared
+        metrics: dict[str, Any] = of_models[model] | (dict.fromkeys(COMPARED) if thin else {})
         judged = Judged(int(counted.batches.n[at]), 1 - float(counted.miss_rate[at]), *intervals[at])
         yield Standing(
-            **metrics | (dict.fromkeys(COMPARED) if thin else {}),
+            **metrics,
             model=model,
             name=candidate.name,
             adapts=scenario.calibrators[calibrator]["name"] not in BASELINES,

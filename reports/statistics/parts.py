@@ -105,7 +105,7 @@ def parts(scenario: ScenarioSets, lane: int, kind: str) -> pl.DataFrame:
         budget, among = FOUND_FALSE_ALARMS, found_kinds(scenario)
     # Bonferroni's correction, which needs no independence between the tests.
     level = budget / (scenario.lanes.height * max(1, len(among)) * len(n))
-    alone = np.where(beyond_tolerance(misses / n, usual), at_least(misses, n, usual), 1.0)
+    alone = at_least(misses, n, usual, beyond_tolerance(misses / n, usual))
     # Dependence only weakens the evidence, so most parts are cleared without measuring it.
     if (short := alone < level).any():
         short = promised_coverage(scenario, lane, split_by(scenario, kind)).short(level, usual)

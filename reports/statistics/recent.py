@@ -73,7 +73,7 @@ def _collapsed(scenario: ScenarioSets, lane: int, kind: str, level: float) -> pl
         if suspect.any():
             usual, effect = _history(total, end - window, lengths[long] - window, window, alpha, level)
             size = window / effect
-            chance = np.where(suspect, at_least(rate * size, size, usual), 1.0)
+            chance = at_least(rate * size, size, usual, suspect)
             clearer = chance < least[long]
             found = long[clearer]
             least[found], n[found], misses[found] = chance[clearer], window, rate[clearer]

@@ -4,11 +4,11 @@ The zones are those of the Basel Framework, MAR99.17. They take breaches to be i
 horizon has a light of its own.
 """
 
+import math
 from functools import cache
 
 import numpy as np
 import polars as pl
-from scipy import special
 
 from driftline.reports.scenario import MISS, ScenarioSets, remembered
 from driftline.reports.statistics import textbook
@@ -32,7 +32,9 @@ def is_risk(scenario: ScenarioSets) -> bool:
 @cache
 def zone_starts(n: int, alpha: float) -> tuple[int, int]:
     """The fewest breaches in `n` that are amber, and red: 5 and 10 for 250 at 1%."""
-    at_most = special.bdtr(np.arange(n + 1), n, alpha)
+    counts = np.arange(1, n + 1)
+    steps = np.log((n - counts + 1) / counts * alpha / (1 - alpha))
+    at_most = np.exp(n * math.log1p(-alpha) + np.concatenate([[0], steps.cumsum()])).cumsum()
     # When less than a twentieth of a breach is due, the rule would make a clean record amber.
     amber, red = np.searchsorted(at_most, np.array(_CHANCES_AT_WHICH_ZONES_BEGIN) - 1e-12).clip(min=1)
     return int(amber), int(red)
@@ -52,7 +54,7 @@ def breaches(scenario: ScenarioSets, yearly: bool = False) -> pl.DataFrame:
         sets = sets.with_columns(year=time.dt.year()) if dated else sets.clear().with_columns(year=0)
     follows = pl.all_horizontal(pl.col(key).eq_missing(pl.col(key).shift()) for key in keys)
     before = pl.col("before")
-    table = (
+    counted = (
         sets.with_columns(recent=recent, before=pl.when(follows).then(MISS.shift()))
         .group_by(keys)
         .agg(
@@ -70,15 +72,17 @@ def breaches(scenario: ScenarioSets, yearly: bool = False) -> pl.DataFrame:
         .cast(dict.fromkeys(("n", "breaches", "empty", "window", "window_breaches"), pl.Int64))
         .sort(keys)
     )
-    table, names = _named(scenario, table)
+    table, names = _named(scenario, counted)
     n, missed, fresh, repeated, after, alpha = (
         table[name].to_numpy() for name in ("n", "breaches", "fresh", "repeated", "after_breach", "alpha")
     )
     tests = textbook.likelihood_ratios(alpha, (missed, n), (fresh, n - 1 - after), (repeated, after))
     lately, whole = _lights(table, "window_breaches", "window"), _lights(table, "breaches", "n")
     return table.select(
-        *(*names, *keys[2:], "n", "breaches", (pl.col("n") * pl.col("alpha")).alias("expected")),
-        *("empty", "mean_breach", "max_breach", "window", "window_breaches", *lately),
+        *(*names, *keys[2:], "n", "breaches"),
+        (pl.col("n") * pl.col("alpha")).alias("expected"),
+        *("empty", "mean_breach", "max_breach", "window", "window_breaches"),
+        *lately,
         whole["zone"].alias("whole_run_zone"),
         *(pl.Series(name, values, nan_to_null=True) for name, values in tests.items()),
     )
@@ -94,7 +98,7 @@ def red_spells(scenario: ScenarioSets) -> pl.DataFrame:
         is_last=pl.struct(stream).is_last_distinct(),
         red_from=red_from,
     )
-    table = (
+    spells = (
         sets.with_columns(red=(pl.col("count") >= pl.col("red_from")).fill_null(False))
         .with_columns(spell=pl.struct(*stream, "red").rle_id())
         .filter("red")
@@ -102,7 +106,7 @@ def red_spells(scenario: ScenarioSets) -> pl.DataFrame:
         .agg(start=pl.first("time"), end=pl.last("time"), most_breaches=pl.max("count"), ongoing=pl.any("is_last"))
         .sort("spell")
     )
-    table, names = _named(scenario, table)
+    table, names = _named(scenario, spells)
     return table.select(*names, "start", "end", "most_breaches", "red_from", "ongoing", window=pl.lit(WINDOW))
 
 

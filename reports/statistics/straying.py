@@ -5,12 +5,11 @@ clustering of overlapping forecasts and of series that move together, so neither
 """
 
 import numpy as np
-from scipy import special
 
 from driftline.reports.loading import Mask
 from driftline.reports.scenario import ScenarioSets, take, typical_length
 from driftline.reports.statistics.dependence import dependence, variance_factor
-from driftline.reports.statistics.distributions import Floats
+from driftline.reports.statistics.distributions import Floats, f_tail
 from driftline.reports.statistics.paths import promised
 from driftline.reports.statistics.relative import rows_of
 from driftline.reports.statistics.standing import Candidate, Swing
@@ -76,5 +75,5 @@ def _f_test(counts: Floats, excess: Floats, allowance: float) -> tuple[float, in
     above, below = spells - 1, pieces - spells
     if min(above, below) < 1 or not between.any():
         return 1.0, 0
-    chance = special.fdtrc(above, below, allowance * between.sum() / above / (within / below)) if within else 0.0
+    chance = f_tail(allowance * between.sum() / above / (within / below), above, below) if within else 0.0
     return chance, int(between.argmax())

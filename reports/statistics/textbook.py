@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from driftline.reports.scenario import take
 from driftline.reports.statistics.distributions import Floats
@@ -35,12 +34,14 @@ def coverage_tests(scores: Scores, candidate: Candidate) -> CoverageTests:
 
 def likelihood_ratios(alpha: ArrayLike, whole: _Counts, after_hit: _Counts, after_miss: _Counts) -> dict[str, Floats]:
     """The p-values of Kupiec 1995 and Christoffersen 1998, which neither arch nor statsmodels has."""
-    misses, pairs = np.add(after_hit, after_miss)
+    misses, pairs = map(np.add, after_hit, after_miss)
     rate = _log_likelihood(*whole) - _log_likelihood(*whole, alpha)
     apart = _log_likelihood(*after_hit) + _log_likelihood(*after_miss)
     independence = np.where(pairs > 0, apart - _log_likelihood(misses, pairs), np.nan)
-    ratios = {"kupiec_p": (1, rate), "independence_p": (1, independence), "christoffersen_p": (2, rate + independence)}
-    return {name: special.chdtrc(freedom, 2 * np.maximum(ratio, 0)) for name, (freedom, ratio) in ratios.items()}
+    # Twice the log of a likelihood ratio is chi-squared: with one degree of freedom, and for both together with two.
+    one = np.vectorize(lambda ratio: math.erfc(math.sqrt(abs(ratio))), otypes=[np.float64])
+    both = np.exp(-np.abs(rate + independence))
+    return {"kupiec_p": one(rate), "independence_p": one(independence), "christoffersen_p": both}
 
 
 def confidence_set(scores: Scores, candidates: Sequence[Candidate]) -> dict[str, float]:
@@ -70,4 +71,5 @@ def confidence_set(scores: Scores, candidates: Sequence[Candidate]) -> dict[str,
 def _log_likelihood(misses: ArrayLike, trials: ArrayLike, chance: ArrayLike | None = None) -> Floats:
     """Of independent misses with the given chance, or else the likeliest."""
     rate = np.divide(misses, np.maximum(trials, 1)) if chance is None else np.asarray(chance)
-    return np.asarray(special.xlogy(misses, rate) + special.xlogy(np.subtract(trials, misses), 1 - rate))
+    of_miss, of_hit = (np.log(np.maximum(each, 1e-300)) for each in (rate, 1 - rate))
+    return np.asarray(np.multiply(misses, of_miss) + np.subtract(trials, misses) * of_hit)
