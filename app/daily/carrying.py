@@ -3,7 +3,9 @@
 from functools import partial
 from pathlib import Path
 
-from driftline.daily.awaiting import Awaiting, Calibrated
+import numpy as np
+
+from driftline.daily.awaiting import PASSED, Awaiting, Calibrated
 from driftline.daily.leaping import LeapWatch
 from driftline.daily.news import News
 from driftline.daily.partitioned import Answered, Blocks, answer_in_partitions
@@ -105,6 +107,11 @@ class _Call:
                 raise InputError(f"{leap.words} Nothing was taken. Correct it; or, if it is right, add --accept.")
             receipt.accepted = leap.is_refused
             receipt.warnings.append(leap.words)
+        if (rows := self.awaiting.rows) and 2 * (passed := int(np.count_nonzero(rows.status == PASSED))) > len(rows):
+            receipt.warnings.append(
+                f"{passed:,} of {len(rows):,} forecasts get no set, since the run has gone on to {receipt.time}. "
+                "Check their times; or, if an earlier call leapt ahead, undo it."
+            )
         receipt.warnings += self._suspicion.warnings(receipt)
         self._run.usual, self.notes = self._suspicion.learnt(receipt) | self._leaps.learnt(), news.notes
         if receipt.labels_unmatched:

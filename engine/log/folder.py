@@ -31,7 +31,7 @@ from driftline.engine.log.reading import FORMAT_VERSION, Log, Part, checksum, on
 from driftline.engine.log.receipts import Receipt, append_receipt, read_receipts
 from driftline.engine.log.states import Point, States
 
-_UNDONE_KEYS = ("counts", "notes", "live", "call", "calls_bytes")
+_UNDONE_KEYS = ("settings", "counts", "notes", "live", "call", "calls_bytes")
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
 
 
@@ -102,6 +102,8 @@ class RunFolder:
 
     def start(self, manifest: Mapping[str, Any]) -> None:
         """A run that is overwritten stays in the folder, hidden, until the new one finishes or ends its first call."""
+        if is_run(self.path / REPLACED) and not _has_taken_over(json.loads((self.path / MANIFEST).read_bytes())):
+            self.abandon()
         if is_run(self.path):
             _remove_run(self.path / REPLACED)
             _move_run(self.path, self.path / REPLACED)
@@ -211,7 +213,7 @@ class RunFolder:
         if not self.manifest["checkpoint"]:
             return None
         parts = {table: [each for each in self.manifest["parts"][table] if each.get("provisional")] for table in TABLES}
-        # Settings and inputs stay as they are, so that no file which the run has read is ever written over.
+        # The inputs stay listed, so that no file which the run has read is ever written over.
         earlier = {key: self.manifest[key] for key in _UNDONE_KEYS if key in self.manifest} | {"parts": parts}
         text = json.dumps(earlier).encode()
         write_atomically(self.path / names.undo_point(self.manifest["commits"]), lambda file: file.write(text))
@@ -329,8 +331,13 @@ class RunFolder:
     def _tidy(self) -> None:
         kept = self.states.files
         remove(path for path in names.named(self.path, names.STATE_NAME) if path.name not in kept)
-        if self.manifest["finished"] or self.manifest.get("call"):
+        if _has_taken_over(self.manifest):
             _remove_run(self.path / REPLACED, [self.path / REPLACED])
+
+
+def _has_taken_over(manifest: Mapping[str, Any]) -> bool:
+    """From the run that it overwrites."""
+    return bool(manifest.get("finished") or manifest.get("call"))
 
 
 def _remove_run(folder: Path, and_folders: Sequence[Path] = ()) -> None:

@@ -140,6 +140,11 @@ def test_a_leap_in_time_is_refused_and_nothing_is_taken(by, cause, rows, call, j
     assert last_call(job).accepted
 
 
+def test_forecasts_that_come_too_late_for_a_set_are_a_warning(job):
+    driftline.calibrate([labels(TODAY), shifted(forecasts(TODAY), "-1y")], out=job)
+    assert "12 of 12 forecasts get no set" in last_call(job).warnings[0]
+
+
 def test_a_job_that_was_down_is_not_refused_if_its_labels_come_too(job):
     driftline.calibrate([pl.concat(map(labels, range(TODAY, TODAY + 61))), forecasts(TODAY + 60)], out=job)
     assert not any("leap" in each for each in last_call(job).warnings)

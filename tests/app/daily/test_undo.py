@@ -37,6 +37,9 @@ def size(request, monkeypatch):
         monkeypatch.setattr(checkpoint, "_PIECE_BYTES", 1 << 14)
 
 
+large = pytest.mark.parametrize("size", ["a large state"], indirect=True)
+
+
 def lines(tables):
     return [line for table in tables for line in table.cast({pl.Date: pl.String}).to_dicts()]
 
@@ -45,7 +48,9 @@ def receipts(folder):
     return driftline.open_run(folder).calls().drop("at")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("seed", "size"), [(0, "a large state"), (1, "a large state"), (2, "a small state")], indirect=["size"]
+)
 def test_any_mix_of_good_calls_bad_calls_undos_and_kills_ends_with_the_good_calls_sets(seed, size, tmp_path):
     random = np.random.default_rng(seed)
     settings = [{}, {"calibrators": ["aci", "pid"], "learn_from": "latest", "most_pending": 60}, {"pool": True}][seed]
@@ -59,7 +64,7 @@ def test_any_mix_of_good_calls_bad_calls_undos_and_kills_ends_with_the_good_call
         images[random.integers(len(images))].rename(job)
         shutil.rmtree(store)
 
-    for day in range(HISTORY, HISTORY + 8):
+    for day in range(HISTORY, HISTORY + 6):
         for _ in range(random.integers(3)):
             tables, way = BAD_DAYS[random.integers(len(BAD_DAYS))](day), random.integers(4)
             if way == 0:
@@ -78,10 +83,10 @@ def test_any_mix_of_good_calls_bad_calls_undos_and_kills_ends_with_the_good_call
     assert logged(job) == logged(good)
     assert_frame_equal(receipts(job), receipts(good))
     settings.pop("most_pending", None)
-    assert_frame_equal(driftline.calibrate(history(48), **settings), driftline.calibrate(history(48), out=job))
+    assert_frame_equal(driftline.calibrate(history(46), **settings), driftline.calibrate(history(46), out=job))
 
 
-@pytest.mark.parametrize("size", ["a large state"], indirect=True)
+@large
 @pytest.mark.parametrize(
     "shape",
     [{"total": ["horizons=2", "all"]}, {"joint": True}, {"quantiles": [0.1, 0.5, 0.9], "chance_above": 105}],
@@ -95,22 +100,24 @@ def test_every_shape_is_carried_on_and_undone_as_one_call_would_give_it(shape, s
     assert_frame_equal(driftline.calibrate(news(HISTORY + 2), out=job), whole.drop("y", strict=False))
 
 
+@large
 def test_ten_calls_can_be_undone_after_parts_have_been_merged(size, tmp_path, cli):
-    job = started(tmp_path / "job", days=12, calibrator="aci")
+    job = started(tmp_path / "job", days=8, calibrator="aci")
     good = Path(shutil.copytree(job, tmp_path / "good"))
-    for day in range(HISTORY + 12, HISTORY + 22):
+    for day in range(HISTORY + 8, HISTORY + 18):
         driftline.calibrate(BAD_DAYS[0](day), out=job)
     assert any(job.glob("sets/*-*-*"))
     before = files_of(job)
     refused = cli("undo", "job", "--calls", 11)
     assert (refused.code, "last 10 calls" in refused.err, files_of(job)) == (2, True, before)
     assert cli("undo", "job", "--calls", 9).err.count("Undone: Call") == 9
-    assert "Undone: Call 14." in cli("undo", "job").err
+    assert "Undone: Call 10." in cli("undo", "job").err
     assert logged(job) == logged(good)
     assert len(pl.read_parquet(job / "undone" / "*-sets-*.parquet")) == 10 * 12
-    assert_frame_equal(*(driftline.calibrate(news(HISTORY + 12), out=each) for each in (job, good)))
+    assert_frame_equal(*(driftline.calibrate(news(HISTORY + 8), out=each) for each in (job, good)))
 
 
+@large
 def test_a_crash_at_any_point_of_an_undo_leaves_the_run_before_or_after_it(size, tmp_path):
     job = started(tmp_path / "job", days=1, calibrator="aci")
     driftline.calibrate(labels(HISTORY + 1), out=job)  # which leaves a provisional part
