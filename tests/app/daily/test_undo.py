@@ -102,19 +102,19 @@ def test_every_shape_is_carried_on_and_undone_as_one_call_would_give_it(shape, s
 
 @large
 def test_ten_calls_can_be_undone_after_parts_have_been_merged(size, tmp_path, cli):
-    job = started(tmp_path / "job", days=8, calibrator="aci")
+    job = started(tmp_path / "job", days=10, calibrator="aci")
     good = Path(shutil.copytree(job, tmp_path / "good"))
-    for day in range(HISTORY + 8, HISTORY + 18):
+    for day in range(HISTORY + 10, HISTORY + 20):
         driftline.calibrate(BAD_DAYS[0](day), out=job)
     assert any(job.glob("sets/*-*-*"))
     before = files_of(job)
     refused = cli("undo", "job", "--calls", 11)
     assert (refused.code, "last 10 calls" in refused.err, files_of(job)) == (2, True, before)
     assert cli("undo", "job", "--calls", 9).err.count("Undone: Call") == 9
-    assert "Undone: Call 10." in cli("undo", "job").err
+    assert "Undone: Call 12." in cli("undo", "job").err
     assert logged(job) == logged(good)
     assert len(pl.read_parquet(job / "undone" / "*-sets-*.parquet")) == 10 * 12
-    assert_frame_equal(*(driftline.calibrate(news(HISTORY + 8), out=each) for each in (job, good)))
+    assert_frame_equal(*(driftline.calibrate(news(HISTORY + 10), out=each) for each in (job, good)))
 
 
 @large
