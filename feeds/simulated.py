@@ -118,6 +118,9 @@ def simulate(name: str, steps: int = 10_000, seed: int = 0, series: int = 1, **p
     """Independent simulated series in time order. `name` may carry parameters, as in `markov:stay=0.999`.
 
     The columns are time, series, y, forecast, true_state, true_mean and true_sigma.
+
+    >>> driftline.simulate("bursts:ratio=5", steps=100, series=3).shape
+    (300, 7)
     """
     spec = parse_spec(name)
     if spec.name not in PROCESSES:

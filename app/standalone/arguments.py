@@ -52,7 +52,7 @@ def asked_by(arguments: Mapping[str, Any], setup: Setup, classes: Classes | None
         value = band_middle(bands, value)
     refuse(np.isnan(value), where, "the forecast must be a number.")
     check_forecasts(value, bands, scale, where)
-    columns = {"value": value, "bands": bands, "scale": scale}
+    columns: dict[str, Any] = {"value": value, "bands": bands, "scale": scale}
     if chances is not None:
         columns["probabilities"] = chances = np.broadcast_to(chances, (count, chances.shape[-1]))
         check_probabilities(chances, where)

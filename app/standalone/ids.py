@@ -69,12 +69,12 @@ class Ids:
             "numbers": np.array(numbers, np.int64),
             "gists": np.array(gists, np.float64),
             "sets": np.array([issued.lower, issued.upper, issued.alpha_t, issued.warming_up]),
-            "members": issued.classes and [[codes[name] for name in each] for each in issued.classes],
+            "members": [[codes[name] for name in each] for each in issued.classes or ()],
         }
 
     def load(self, state: State, classes: Sequence[Any]) -> None:
         (self.first, self.offset), self._earlier = state["run"], state["earlier"]
-        members = state["members"] and [tuple(classes[code] for code in each) for each in state["members"]]
+        members = [tuple(classes[code] for code in each) for each in state["members"]] or None
         lower, upper, level, is_warming = state["sets"]
         sets = PredictionSets(np.array(state["names"], object), lower, upper, level, is_warming, members)
         cases = zip(state["numbers"].tolist(), map(tuple, state["gists"].tolist()), sets, strict=True)

@@ -91,7 +91,7 @@ class Issuing:
         made = [each if isinstance(each, int | np.integer) and 0 <= each < 2**63 else UNKNOWN for each in ids]
         numbers, names = self.ids.numbers_of(np.array(made, np.int64)), []
         for row, name in enumerate(map(plain_text, ids) if cases else ()):
-            if name in cases:
+            if name and name in cases:
                 numbers[row] = cases[name][0]
                 names.append(name)
         if has_runs_ids and (matcher := self.assembly.pipeline.numbering.matcher):

@@ -20,7 +20,15 @@ _EPOCH = datetime(1970, 1, 1)
 
 @dataclass(frozen=True, slots=True)
 class Context:
-    """One forecast, as `issue` and `learn` get it if they have a parameter called `context`."""
+    """One forecast, as `issue` and `learn` get it if they have a parameter called `context`.
+
+    >>> class ByHorizon:
+    ...     def __init__(self, alpha): ...
+    ...     def issue(self, scores, context): return context.horizon**0.5
+    ...     def learn(self, score, threshold, missed): ...
+    >>> driftline.Calibrator(ByHorizon, warmup=0).predict(10, horizon=4).upper
+    12.0
+    """
 
     forecast: float
     lower: float  # the ends of its band, or the point twice

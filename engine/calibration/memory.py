@@ -86,7 +86,7 @@ class Memory:
                 self.index_slots()
         if usage["copies"] == len(state.next_copy):
             self._fit_owners("copy", usage["copies"] + 1)
-        for number in np.flatnonzero(state.stores["used"] == state.stores["room"]):
+        for number in np.flatnonzero(state.stores["used"] == state.stores["room"]).tolist():
             self._grow(self.records, number, len(self.records[number]) + 1)
             self.locate(number)
         usage["is_full"] = 0

@@ -37,7 +37,17 @@ _STALE = "The score window is valid only inside issue(). Keep scores.to_numpy() 
 
 
 class ScoreWindow:
-    """The scores that have arrived, as `issue` sees them. It is valid only during that call."""
+    """The scores that have arrived, as `issue` sees them. It is valid only during that call.
+
+    >>> class Widest:
+    ...     def __init__(self, alpha): ...
+    ...     def issue(self, scores): return scores.to_numpy().max()
+    ...     def learn(self, score, threshold, missed): ...
+    >>> calibrator = driftline.Calibrator(Widest, warmup=2)
+    >>> calibrator.update(calibrator.predict([0, 0]), [1, -3])
+    >>> calibrator.predict(10).upper
+    13.0
+    """
 
     __slots__ = ("_scores",)
 

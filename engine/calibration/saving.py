@@ -100,7 +100,7 @@ def _lane_stores(
         places, records = store["places"], store["records"]
         check_fit(len(places) == counts[kind.owner] and places.min(initial=0) >= 0)
         check_fit(places.max(initial=0) <= len(records))
-        stores.append((kind, np.require(places, np.int32, "CW"), np.require(records, requirements="CW")))
+        stores.append((kind, np.require(places, np.int32, ["C", "W"]), np.require(records, None, ["C", "W"])))
     if lane == NONE or (version := saved["versions"][lane]) == (rule := layout.chosen[lane].rule).version:
         return [(places, conformed(records, kind.initial)) for kind, places, records in stores]
     if version > rule.version:

@@ -30,6 +30,13 @@ class RollingClassifier(RollingEstimator):
     """Like `RollingRegressor`. A class that is not among the labels of its window has probability 0.
 
     `classes` lists all classes. Without it they are those of the table's labels.
+
+    >>> from sklearn.naive_bayes import GaussianNB
+    >>> import polars as pl
+    >>> table = pl.DataFrame({"x": [0.0, 1.0, 0.1, 0.9] * 15, "y": ["low", "high"] * 30})
+    >>> model = driftline.RollingClassifier(GaussianNB())
+    >>> driftline.run(table, forecaster=model, features="x", calibrators="fixed").sets()["classes"][-1].to_list()
+    ['high']
     """
 
     probabilities = True

@@ -4,7 +4,7 @@ A stream has one horizon, so its labels are the series itself, shifted: the labe
 Forecasters therefore index labels by step, and reach from the last step that has one to the step they are asked about.
 """
 
-from bisect import bisect_left
+from bisect import bisect_right
 from collections.abc import Iterable
 
 import numpy as np
@@ -27,11 +27,11 @@ class History:
     def __len__(self) -> int:
         return len(self.steps)
 
-    def put(self, step: int, row: Iterable[float]) -> None:
-        """A second row for a step is a revision, and replaces the first."""
-        place = bisect_left(self.steps, step)
-        if place < len(self) and self.steps[place] == step:
-            self.rows[place] = list(row)
+    def put(self, step: int, row: Iterable[float], *, replaces: bool = True) -> None:
+        """A second row for a step replaces the first, or else follows it."""
+        place = bisect_right(self.steps, step)
+        if replaces and place and self.steps[place - 1] == step:
+            self.rows[place - 1] = list(row)
             return
         self.steps.insert(place, step)
         self.rows.insert(place, list(row))

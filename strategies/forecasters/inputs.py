@@ -1,7 +1,7 @@
 """What a model is given: the features, and the labels that had arrived when the forecast was made."""
 
 import math
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from typing import Any
 
 import numpy as np
@@ -28,20 +28,27 @@ class Inputs:
         self._lags = lags
         self._labels = History(DEFAULT_LAGS if lags is None else int(lags))
         self._issued: OrderedDict[int, list[float]] = OrderedDict()
+        self._others: Counter[int] = Counter()  # by step, the cases beyond the first that still need its lags
         self._classes = Vocabulary()
 
     def at_issue(self, observation: Observation) -> dict[str, Any] | None:
         """None until there are enough labels for the lags."""
         if self._uses_lags(observation) and len(self._labels) == self._labels.capacity:
             gap = observation.step - self._labels.steps[-1] - max(observation.horizon, 1)
+            if observation.step in self._issued:
+                self._others[observation.step] += 1
             self._issued[observation.step] = [float(gap), *(label for (label,) in reversed(self._labels.rows))]
             while next(iter(self._issued)) < observation.step - MAX_WAIT:
-                self._issued.popitem(last=False)
+                del self._others[self._issued.popitem(last=False)[0]]
         return self._named(observation, self._issued.get(observation.step))
 
     def at_arrival(self, observation: Observation, label: float | str) -> dict[str, Any] | None:
         """What `at_issue` gave for this observation. None if there is nothing to learn."""
-        lags = self._issued.pop(observation.step, None)
+        lags = self._issued.get(observation.step)
+        if (others := self._others.pop(observation.step, 0)) > 1:
+            self._others[observation.step] = others - 1
+        elif not others:
+            self._issued.pop(observation.step, None)
         if not math.isfinite(number := self._classes.code(label)):
             return None
         self._labels.put(observation.step, [number])
@@ -52,12 +59,13 @@ class Inputs:
             "labels": self._labels.save(),
             "steps": np.array(list(self._issued), np.int64),
             "lags": np.array(list(self._issued.values()), np.float64),
+            "others": dict(self._others),
             "classes": list(self._classes.texts),
         }
 
     def load(self, state: State) -> None:
         self._labels.load(state["labels"])
-        self._classes = Vocabulary(state.get("classes", ()))
+        self._classes, self._others = Vocabulary(state.get("classes", ())), Counter(state.get("others", {}))
         self._issued = OrderedDict(zip(state["steps"].tolist(), state["lags"].tolist(), strict=True))
 
     def _uses_lags(self, observation: Observation) -> bool:

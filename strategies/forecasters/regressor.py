@@ -78,7 +78,8 @@ class RollingEstimator:
 
     def learn(self, observation: Observation, label: float | str) -> None:
         if (inputs := self._inputs.at_arrival(observation, label)) is not None:
-            self._examples.put(observation.step, map(self._vocabulary.code, [*inputs.values(), label]))
+            example = map(self._vocabulary.code, [*inputs.values(), label])
+            self._examples.put(observation.step, example, replaces=False)  # cases with ids share steps
             self._news += 1
 
     def save(self) -> State:
@@ -147,9 +148,14 @@ class RollingEstimator:
 
 
 class RollingRegressor(RollingEstimator):
-    """Fits a fresh copy of `estimator` to the latest `window` labelled steps, each time `refit` labels have arrived.
+    """Fits a fresh copy of `estimator` to the latest `window` labelled rows, each time `refit` labels have arrived.
 
     A missing feature is replaced by its median over the training rows.
+
+    >>> from sklearn.linear_model import Ridge
+    >>> model = driftline.RollingRegressor(Ridge(), window=100, lags=2)
+    >>> driftline.run(driftline.simulate("drift", steps=60), forecaster=model, calibrators="aci").sets().height
+    28
     """
 
     diverges_at = DIVERGES_AT
