@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -63,17 +63,18 @@ class Awaiting:
         if len(numbered := outcomes[0].numbered):
             self.add(Rows.of(numbered, Sets.of([outcomes], self._classes)))
         if given and given.case is not None and len(given) > len(numbered) and (rows := self.rows):
-            index = KeyIndex()
-            firsts = np.unique(index.intern(*forecast_keys(rows)), return_index=True)[1]  # type: ignore[arg-type]
+            index, own = KeyIndex(), cast(Numbered, rows)
+            firsts = np.unique(index.intern(*forecast_keys(own)), return_index=True)[1]
             asked, places = index.find(*forecast_keys(given))
             is_repeat = rows.row[firsts[places]] != given.row[asked]
             self.add(replace(rows.take(firsts[places[is_repeat]]), row=given.row[asked[is_repeat]]))
 
     def strike_off(self, labels: Labels | None) -> None:
         if labels and (rows := self.rows):
-            index, keys = HorizonIndex([("horizon", np.int64)]), (rows.series, rows.key)
+            index = HorizonIndex([("horizon", np.int64)])
             index.add_at(*label_keys(labels), labels.horizon)
-            answered = index.agreeing(*(keys if rows.case is None else rows.case.T.copy()), rows.horizon)[0]
+            series, key = (rows.series, rows.key) if rows.case is None else rows.case.T.copy()
+            answered = index.agreeing(series, key, rows.horizon)[0]
             self._blocks = [rows.take(np.flatnonzero(np.bincount(answered, minlength=len(rows)) == 0))]
 
 

@@ -183,12 +183,13 @@ class ForecastMemory:
         records["series"], records["time"] = forecasts.series, forecasts.known_at
         records["key"], records["gist"] = key_of(forecasts), gist(forecasts)[0]
         sets, ids = sets or Sets.of(outcomes, self._classes), np.concatenate([each[0].numbered.id for each in outcomes])
+        standing: Ints | slice = slice(None)
         if len(ids) == len(forecasts):
-            records["id"], standing = ids, np.s_[:]
+            records["id"] = ids
         else:
             records["status"], records["lower"], records["upper"], records["level"] = HINDSIGHT, np.nan, np.nan, np.nan
             rows, places = self._index.find(*forecast_keys(Numbered.concat([each[0].numbered for each in outcomes])))
-            standing = places[np.diff(rows, append=len(ids)) > 0] - first  # type: ignore[assignment]
+            standing = places[np.diff(rows, append=len(ids)) > 0] - first
             records["id"] = (ids[0] if len(ids) else next_id) + np.searchsorted(standing, np.arange(len(records)))
         for name, column in vars(sets).items():
             records[name][standing] = column

@@ -105,9 +105,9 @@ class RunState:
         self.forecasts, self.abandoned = state["forecasts"], state["abandoned"]
         self.now, self._latest_label = state["now"], state["latest_label"]
         if "memory" in state:
-            self.most_pending = most = state["most_pending"]
-            self.matcher.memory = state.get("most_revisable", most)
-            self._most_remembered = state.get("most_remembered", most)
+            self.limit(state["most_pending"])
+            if "most_revisable" in state:
+                self.matcher.memory, self._most_remembered = state["most_revisable"], state["most_remembered"]
             self.memory.load(state["memory"], self.matcher)
             self.leaps.load(state["leaps"])
         elif self.forecasts:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -57,7 +57,7 @@ class Receipt:
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> Self:
         known = {each.name: stored[each.name] for each in fields(cls) if each.name in stored}
-        return cls(**known | {"scored": [Scored(**each) for each in stored["scored"]]})
+        return replace(cls(**known), scored=[Scored(**each) for each in stored["scored"]])
 
     @property
     def coverage(self) -> float | None:
