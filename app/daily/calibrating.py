@@ -4,11 +4,7 @@ import logging
 import os
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, is_dataclass
-from pathlib import Path
 from typing import Any
-
-import polars as pl
-import pyarrow as pa
 
 from driftline.daily import writing
 from driftline.daily.carrying import calibrate_in_run
@@ -18,12 +14,12 @@ from driftline.daily.result import Result
 from driftline.engine.errors import InputError
 from driftline.engine.forks import refuse_fork
 from driftline.engine.log.receipts import Receipt
-from driftline.feeds.databases import is_url
+from driftline.feeds.tables.opening import expanded
 from driftline.jobs.own_feeds import is_own_feed, with_feeds_as_tables
 from driftline.running.hosting import to_completion
 from driftline.settings.declared import Settings
 from driftline.settings.declaring import keywords_of
-from driftline.settings.experiment import canonical, is_path, matching_files
+from driftline.settings.experiment import canonical
 
 
 class _CalibrateCall(Settings):
@@ -84,18 +80,14 @@ def calibrated(tables: Any, settings: Mapping[str, Any], choices: Choices) -> tu
     if any(map(is_own_feed, [*settings["data"], *settings["labels"]])):
         stated = {name: value for name, value in settings.items() if value is not None}
         settings = to_completion(with_feeds_as_tables(stated))
-    given = {name: settings[name] for name in ("data", "labels")}
-    readable = {name: list(map(_readable, each)) for name, each in given.items()}
-    request = Request.of(settings | readable, choices)
+    request = Request.of(settings, choices)
     inputs = [*request.sources, *request.earlier_files]
     if save is not None:
         writing.check_target(save, inputs)
     folder = request.folder
     done = to_completion(calibrate_in_run(request, folder) if folder else calibrate_once(request))
     done.replaces_bands = choices.replace_bands
-    originals = dict(zip(map(id, readable["data"]), given["data"], strict=True))
-    sources = [originals.get(id(each)) for each in done.sources]
-    result = Result(done, sources, [*given["labels"], *given["data"]], request.picked)
+    result = Result(done, done.sources, [*settings["labels"], *settings["data"]], request.picked)
     if save is not None:
         writing.save(result, save, inputs)
     return result, done.receipt
@@ -104,12 +96,4 @@ def calibrated(tables: Any, settings: Mapping[str, Any], choices: Choices) -> tu
 def _sources(given: Any) -> list[Any]:
     is_several = isinstance(given, list | tuple) and not (given and is_dataclass(given[0]))  # as events are
     sources = [] if given is None else given if is_several else [given]
-    return [match for each in sources for match in (_matches(each) if is_path(each) and not is_url(each) else [each])]
-
-
-def _matches(path: Any) -> list[Any]:
-    return [path] if (matches := matching_files(Path(path))) == [Path(path)] else matches
-
-
-def _readable(source: Any) -> Any:
-    return pl.from_arrow(source) if isinstance(source, pa.Table | pa.RecordBatch) else source
+    return expanded(sources)

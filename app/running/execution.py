@@ -13,6 +13,7 @@ from driftline.engine.log.reading import Log
 from driftline.engine.ordering.merge import merged
 from driftline.engine.session.replay import STREAM_COMMIT_SECONDS, Replay
 from driftline.engine.session.session import Session
+from driftline.feeds.tables.opening import expanded
 from driftline.jobs.job import Job
 from driftline.jobs.own_feeds import is_own_feed, own_feeds_job
 from driftline.jobs.replay import replay_job, simulation_job
@@ -31,6 +32,7 @@ async def execute(
     A sweep brings its own `job`.
     """
     watcher = watcher or Watcher()
+    experiment.data, experiment.labels = expanded(experiment.data), expanded(experiment.labels)
     async with contextlib.AsyncExitStack() as cleanup:
         session = cleanup.enter_context(Session.open(path, [*experiment.data, *experiment.labels]))
         earlier = Log(path).verified() if resume and session.holds_run else None

@@ -232,3 +232,11 @@ def test_a_call_that_was_killed_while_overwriting_works_again_and_leaves_nothing
     assert logged(job) == before
     driftline.calibrate(history(20), out=job, overwrite=True)
     assert (len(driftline.open_run(job).calls()), aside.exists()) == (1, False)
+
+
+def test_a_pattern_cannot_make_a_run_overwrite_its_own_input(job):
+    before = files_of(job)
+    for start in (driftline.run, driftline.calibrate):
+        with pytest.raises(driftline.InputError, match="both an input"):
+            start(str(job / "sets" / "*.parquet"), out=job, overwrite=True)
+    assert files_of(job) == before
