@@ -89,6 +89,7 @@ def feeding(scenario: ScenarioSets) -> Feeding | None:
         .agg(
             pl.min("horizon"),
             pl.max("time"),
+            delay=pl.col("delay").drop_nulls().last(),
             pause=pl.col("pause").quantile(USUAL, "higher"),
             wait=pl.max("step") - pl.col("step").filter(pl.col("delay").is_not_null()).max().fill_null(-1),
         )
@@ -98,10 +99,12 @@ def feeding(scenario: ScenarioSets) -> Feeding | None:
     silence = time.to_physical().max() - time.to_physical()
     is_dropped = (silence > (1 + GRACE) * pl.col("pause").fill_null(pl.max("pause"))).fill_null(False)
     dropped, active = series.filter(is_dropped), series.filter(~is_dropped)
-    overdue = active.filter(wait > pl.col("limit"))
+    calls = scenario.sources[0].log.calls()
+    # A history's delays are mostly assumed. So a first call shows nothing, and the latest delay counts as usual too.
+    is_first_call = [call.kind for call in calls] == ["calibrate"] and calls[0].forecasts_new >= issued.height
+    overdue = active.filter(wait > pl.col("limit"), wait > pl.col("delay").fill_null(0) + 1 + GRACE, not is_first_call)
     newest = loaded.forecasts.group_by("stream").agg(labelled=pl.max("time"))
     waiting = loaded.waiting.join(newest, on="stream", how="left").filter(~(time < pl.col("labelled")).fill_null(False))
-    calls = scenario.sources[0].log.calls()
     unmatched, matched = _unmatched(calls, active.height)
     return Feeding(
         last_fed=calls[-1].at if calls else None,

@@ -65,18 +65,30 @@ def day(number):
     return dt.date(2024, 1, 1) + dt.timedelta(number)
 
 
-def call(folder, today, labelled=SHOPS):
-    sales = pl.DataFrame({"unique_id": labelled, "ds": day(today), "y": 100.0})
+def call(folder, today, labelled=SHOPS, late=0):
+    sales = pl.DataFrame({"unique_id": labelled, "ds": day(today - late), "y": 100.0})
     forecasts = pl.DataFrame({"unique_id": SHOPS, "cutoff": day(today), "ds": day(today + 1), "M": 100.0})
     driftline.calibrate([sales, forecasts], out=folder)
 
 
-def test_labels_that_stop_matching_fail_at_once_and_spare_ones_never_do(cli):
+def first_call(folder, late=0):
     rows = [(shop, day(each), day(each + 1), 100.0) for each in range(60) for shop in SHOPS]
     history = pl.DataFrame(rows, ["unique_id", "cutoff", "ds", "M"], orient="row").with_columns(
         y=100 + noise(360)[:, 0]
     )
-    driftline.calibrate(history.with_columns(y=pl.when(pl.col("ds") < day(60)).then("y")), out="run")
+    driftline.calibrate(history.with_columns(y=pl.when(pl.col("ds") < day(60 - late)).then("y")), out=folder)
+
+
+def test_labels_that_are_always_late_have_not_stopped(tmp_path):
+    first_call(tmp_path, late=6)
+    assert driftline.open_run(tmp_path).check()
+    for today in range(60, 66):
+        call(tmp_path, today, late=6 + max(0, today - 61))
+        assert driftline.open_run(tmp_path).check().passed == (today < 64)
+
+
+def test_labels_that_stop_matching_fail_at_once_and_spare_ones_never_do(cli):
+    first_call("run")
     call("run", 60, [*SHOPS, *(f"other-{each}" for each in range(20))])
     assert cli("check", "run").code == 0
     call("run", 61, [shop.upper() for shop in SHOPS])
