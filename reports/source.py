@@ -55,7 +55,7 @@ class LogSource:
         """Where costs set a level for each row, the one target is their mean."""
         if (alpha := self.row_alpha) is not None and self.whole.rows:
             mean = self.whole.sets().rename(self.carried_keys).select(alpha.fill_nan(None).mean()).collect().item()
-            return [float(f"{mean:.3g}")] if mean else [0.5]
+            return [min(max(float(f"{mean or 0:.3g}"), 1e-6), 0.999)]
         return list(self.log.manifest["alphas"])
 
     @property
