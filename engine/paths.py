@@ -1,7 +1,7 @@
-"""Bands that hold a whole path at once: any calibrator's bands, stretched about their middles by a learnt factor.
+"""Bands that hold a whole path at once: any calibrator's bands, stretched about their middles by learnt factors.
 
-A *path* is the forecasts of one series and issue, and its *score* the least factor at which they all cover. The series
-of one model and group learn together. docs/totals.md has the method and its bound.
+A *path* is the forecasts of one series and issue. Its *scores* are the least factors at which no label is below its
+band, and none above. The series of one model and group learn together. docs/totals.md has the method and its bound.
 """
 
 import math
@@ -28,6 +28,7 @@ _BINS = 256  # of the logarithms of scores, between those two
 _BIN_WIDTH = math.log(MOST_STRETCH / _LEAST_STRETCH) / _BINS
 _CUTOFFS_REMEMBERED, _PATHS_REMEMBERED = 30, 300  # whichever is more
 _PRIOR_WEIGHT = 30.0
+_SHARES_BELOW = (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95)  # of alpha, among which the narrowest is taken
 
 _PANEL_COUNTS = ("time", "cutoffs", "paths", "series", "longest", "lag", "completed")
 
@@ -45,12 +46,13 @@ class Paths:
         plan = {"opens_lower": setup.side == "upper", "opens_upper": setup.side == "lower", "integer": setup.integer}
         self._plan = np.array([tuple(plan.values())], [(name, np.bool_) for name in plan])
         self._alphas = np.resize(np.array(setup.alphas), columns)
-        by_column = [(name, np.float64, (columns,)) for name in ("score", "stretch", "debt", "middle", "half")]
-        score, stretch, debt, middle, half = by_column
+        self._shares = np.array({"lower": (1.0,), "upper": (0.0,)}.get(setup.side or "", _SHARES_BELOW))
+        score, stretch = ((name, np.float64, (columns, 2)) for name in ("score", "stretch"))  # below and above
+        debt, middle, half = ((name, np.float64, (columns,)) for name in ("debt", "middle", "half"))
         self._rows = KeyIndex([("series", np.int64), ("time", np.int64), ("is_done", np.bool_), middle, half])
         self._paths = KeyIndex([*((name, np.int64) for name in ("panel", "cutoff", "size", "waiting")), score, stretch])
         counts = [(name, np.int64) for name in _PANEL_COUNTS]
-        self._panels = np.zeros(0, [*counts, stretch, debt, ("scores", np.float64, (columns, _BINS))])
+        self._panels = np.zeros(0, [*counts, stretch, debt, ("scores", np.float64, (columns, 2, _BINS))])
         self._bonferroni = np.zeros((0, columns))
         self._next_sweep = 0
 
@@ -68,16 +70,17 @@ class Paths:
         records, path_of_label = self._rows.records[places], np.full(len(matched), -1)
         self._rows.records["is_done"][places] = True
         path_of_label[labels] = self._paths.intern(records["series"], records["time"])
-        scores = np.empty((len(matched), len(self._alphas)))
+        scores = np.empty((len(matched), len(self._alphas), 2))
         scores[labels] = self._scores(np.where(matched.seen, matched.value, np.nan)[labels], records)
-        columns = map(read_only, (order, rows.known_at, path_of_row, path_of_label, scores, self._alphas))
+        columns = map(read_only, (order, rows.known_at, path_of_row, path_of_label, scores, self._alphas, self._shares))
         _walk(self._panels, self._paths.records, self._bonferroni, *columns)
         made = self._rows.records[first:]
         lower, upper = answers.lower.copy(), answers.upper.copy()
         stretch = self._paths.records["stretch"][path_of_row[is_made]]
         with np.errstate(invalid="ignore"):
-            reach = np.where(np.isinf(stretch) & ~np.isnan(made["half"]), np.inf, stretch * made["half"])
-        lower[is_made], upper[is_made] = made["middle"] - reach, made["middle"] + reach
+            half = made["half"][..., None]
+            reach = np.where(np.isinf(stretch) & ~np.isnan(half), np.inf, stretch * half)
+        lower[is_made], upper[is_made] = made["middle"] - reach[..., 0], made["middle"] + reach[..., 1]
         floor, ceiling = (
             np.full(len(rows), getattr(self._setup, end)) if getattr(rows, end) is None else getattr(rows, end)
             for end in ("floor", "ceiling")
@@ -124,10 +127,10 @@ class Paths:
 
     def _scores(self, label: Floats, records: Any) -> Floats:
         """NaN where there is no set, or no label to learn from."""
-        error, side = label[:, None] - records["middle"], self._setup.side
-        error = np.maximum(error if side == "upper" else -error if side else np.abs(error), 0)
+        signs, half = [-(self._setup.side != "upper"), self._setup.side != "lower"], records["half"][..., None]
+        error = np.maximum((label[:, None] - records["middle"])[..., None] * signs, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where((error == 0) & (records["half"] == 0), 0, error / records["half"])
+            return np.where((error == 0) & (half == 0), 0, error / half)
 
     def _forget(self) -> None:
         if len(self._rows) >= self._next_sweep:
@@ -155,6 +158,7 @@ def _walk(
     path_of_label: Ints,
     scores: Floats,
     alphas: Floats,
+    shares: Floats,
 ) -> None:
     for entry in order:
         place = path_of_row[entry] if entry >= 0 else path_of_label[~entry]
@@ -164,19 +168,18 @@ def _walk(
         panel = panels[path.panel]
         if entry < 0:
             path.waiting -= 1
-            for column in range(len(alphas)):
-                if math.isnan(scores[~entry, column]) or scores[~entry, column] > path.score[column]:
-                    path.score[column] = scores[~entry, column]
+            for end in np.ndindex(len(alphas), 2):
+                path.score[end] = np.maximum(path.score[end], scores[~entry][end])  # which keeps NaN
             if path.waiting == 0:
                 _learn(panel, path, alphas)
             continue
         if path.size == 0:
             if panel.cutoffs == 0 or time[entry] != panel.time:
-                _start_cutoff(panel, time[entry], bonferroni, alphas)
+                _start_cutoff(panel, time[entry], bonferroni, alphas, shares)
             panel.paths += 1
             panel.series, path.cutoff = max(panel.series, panel.paths), panel.cutoffs
-            for column in range(len(alphas)):
-                path.stretch[column] = panel.stretch[column]
+            for end in np.ndindex(len(alphas), 2):
+                path.stretch[end] = panel.stretch[end]
         path.size, path.waiting = path.size + 1, path.waiting + 1
         panel.longest = max(panel.longest, path.size)
 
@@ -185,37 +188,47 @@ def _walk(
 def _learn(panel: Any, path: Any, alphas: Floats) -> None:
     panel.lag, panel.completed = panel.cutoffs + 1 - path.cutoff, panel.completed + 1
     for column in range(len(alphas)):
-        score = path.score[column]
-        if not (math.isnan(score) or math.isnan(path.stretch[column])):
-            panel.debt[column] += ((score > path.stretch[column]) - alphas[column]) / panel.series
-            place = math.log(min(max(score, _LEAST_STRETCH), MOST_STRETCH) / _LEAST_STRETCH) / _BIN_WIDTH
-            panel.scores[column, min(int(place), _BINS - 1)] += 1
+        score, stretch = path.score[column], path.stretch[column]
+        if math.isnan(score[0]) or math.isnan(stretch[0]):
+            continue
+        panel.debt[column] += ((score[0] > stretch[0] or score[1] > stretch[1]) - alphas[column]) / panel.series
+        for end in range(2):
+            place = math.log(min(max(score[end], _LEAST_STRETCH), MOST_STRETCH) / _LEAST_STRETCH) / _BIN_WIDTH
+            panel.scores[column, end, min(int(place), _BINS - 1)] += 1
 
 
 @kernel
-def _start_cutoff(panel: Any, time: int, bonferroni: Floats, alphas: Floats) -> None:
+def _start_cutoff(panel: Any, time: int, bonferroni: Floats, alphas: Floats, shares: Floats) -> None:
     """Sets the stretch of all paths that are issued now. The first get none, since their length is not yet known."""
     panel.time, panel.cutoffs, panel.paths = time, panel.cutoffs + 1, 0
     patience = 2 * (panel.lag + math.sqrt(panel.cutoffs))
     fading = math.exp(-panel.completed / max(_CUTOFFS_REMEMBERED * panel.series, _PATHS_REMEMBERED))
     panel.completed = 0
     for column in range(len(alphas)):
-        if panel.cutoffs == 1:
-            panel.stretch[column] = math.nan
-            continue
         counts, least, prior = panel.scores[column], bonferroni[1, column], bonferroni[panel.longest, column]
-        count = 0.0
-        for place in range(_BINS):
-            count += counts[place]
-        # Series move together, so they count for less than their number.
-        weight = count / math.sqrt(panel.series)
-        learnt = _upper_quantile(counts, max(alphas[column] * (count + 1) - 1, 0.0)) if count else prior
-        usual = max(least, (weight * learnt + _PRIOR_WEIGHT * prior) / (weight + _PRIOR_WEIGHT))
+        count = counts[0].sum()
+        weight = count / math.sqrt(panel.series)  # Series move together, so they count for less than their number.
         panel.debt[column] = max(panel.debt[column], -patience / 2)
         repayment = math.exp(panel.debt[column] / patience)
-        panel.stretch[column] = math.inf if repayment > MOST_STRETCH else max(least, usual * repayment)
-        for place in range(_BINS):
-            counts[place] *= fading
+        learnt = _narrowest(counts, alphas[column] * (count + 1), shares, least)
+        for end in range(2):
+            usual = (weight * learnt[end] + _PRIOR_WEIGHT * prior) / (weight + _PRIOR_WEIGHT)
+            stretch = math.inf if repayment > MOST_STRETCH else max(least, usual * repayment)
+            panel.stretch[column, end] = stretch if panel.cutoffs > 1 else math.nan
+            for place in range(_BINS):
+                counts[end, place] *= fading
+
+
+@kernel
+def _narrowest(counts: Floats, misses: float, shares: Floats, least: float) -> tuple[float, float]:
+    """The factors below and above that allow so many misses. Skewed errors need one end stretched far more."""
+    best = math.inf, math.inf
+    for share in shares:
+        below = max(least, _upper_quantile(counts[0], max(share * misses - 1, 0.0)))
+        above = max(least, _upper_quantile(counts[1], max((1 - share) * misses - 1, 0.0)))
+        if below + above < best[0] + best[1]:
+            best = below, above
+    return best
 
 
 @kernel

@@ -12,7 +12,7 @@ import pyarrow as pa
 from driftline.daily.awaiting import Calibrated, Rows
 from driftline.daily.columns import NOTE, added_columns
 from driftline.daily.own_names import in_own_order, is_lengthened, lengthened
-from driftline.daily.total_rows import FROM, SPEC, TO, TotalRows, awaiting_totals, no_totals, spec_column, total_rows
+from driftline.daily.total_rows import FROM, SPEC, TO, TotalRows, no_totals, spec_column, total_rows
 from driftline.engine.totals.spec import PARTS, parse_total
 from driftline.feeds.forecasts import ForecastFeed
 from driftline.feeds.tables import ROW, ColumnType, Table
@@ -54,7 +54,8 @@ class _Part:
     def _typed(self) -> pl.DataFrame:
         """Where a file holds text, its numbers and times are read as such."""
         stored, roles = self._stored(), self.feed.roles
-        if isinstance(self.frame, pl.DataFrame | pl.LazyFrame) or _is_typed(stored):
+        is_as_stored = roles.layout.files == [self.table]  # a reshaped table has numbers beside keys that are text
+        if isinstance(self.frame, pl.DataFrame | pl.LazyFrame) or (is_as_stored and _is_typed(stored)):
             return stored
         kinds: dict[str, ColumnType] = {name: "auto" for name in self.kept if stored.schema.get(name) == pl.String}
         numbers = [*roles.forecast, *roles.lower, *roles.upper, *([] if self.feed.classes else [roles.label])]
@@ -99,11 +100,8 @@ class Result:
             added = added_columns(done, feed, own, picked)
             added = added.insert_column(1, spec_column(PARTS, added)) if specs else added
             parts.append(_Part(feed, sources[place] if is_as_given else None, added))
-        awaiting = getattr(done, "totals", None) or {
-            each.spec.text: awaiting_totals(each, rows) for each in done.assembly.totals
-        }
         for spec in (parse_total(text) for text in specs if text != PARTS):
-            for _, feed, own in _by_table(done, awaiting.get(spec.text) or no_totals(_no_rows(done))):
+            for _, feed, own in _by_table(done, done.totals.get(spec.text) or no_totals(_no_rows(done))):
                 totals = total_rows(done, spec, feed, own, added_columns(done, feed, own, picked))
                 parts.append(_TotalsPart(feed, None, totals.added, totals))
         self._parts, self._given, self._done = parts, given, done
