@@ -25,8 +25,8 @@ BASELINES = ("raw", "fixed", "split")
 INFINITE_COST = 10
 # A stream's scale is at least this share of its mean score, and at least this quantile of the other series' scales.
 LEAST_SHARE, FLOOR_QUANTILE = 0.25, 0.1
-# As shares of the most that any answered: a thin one answered under the first, or would leave less than the second.
-THIN, LEAST_IN_COMMON = 0.5, 0.25
+# A candidate is thin if it would leave under this share of the fullest one's forecasts in common.
+LEAST_IN_COMMON = 1 / 3
 
 _Values = Callable[[int], Floats]  # by lane
 
@@ -183,7 +183,7 @@ class Scores:
         common = np.full(scenario.loaded.forecasts.height, bool(most))
         for each in sorted(counts, key=lambda each: -counts[each]):
             shared = common & asked(each)
-            if counts[each] < THIN * most or np.count_nonzero(shared) < LEAST_IN_COMMON * most:
+            if np.count_nonzero(shared) < LEAST_IN_COMMON * most:
                 thin.add(each)
             else:
                 common = shared

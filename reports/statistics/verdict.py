@@ -150,14 +150,14 @@ def _caveat(row: Standing) -> str:
             f"it covered only {percent(row.judged.coverage, row.alpha)}",
         ),
         (row.too_wide, "its sets are too wide"),
-        (row.weak_parts, f"it falls short on {_places(row.weak_parts[:1])}"),
+        (row.weak_parts, f"it falls short on {_places(row.weak_parts, 1)}"),
         (row.strays, "its coverage swings over time"),
     )
     return next((f", but {fault}" for has, fault in faults if has), "")
 
 
-def _places(parts: Sequence[Part]) -> str:
-    return listed([findings.some(own) for own in findings.by_kind(parts)])
+def _places(parts: Sequence[Part], kinds: int | None = None) -> str:
+    return listed([findings.some(own) for own in findings.by_kind(parts)[:kinds]])
 
 
 def _remedy(contest: Contest, rows: Sequence[Standing]) -> str:
