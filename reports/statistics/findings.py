@@ -103,7 +103,11 @@ def some(parts: Sequence[Part]) -> str:
 
 def suits_auto(scenario: ScenarioSets) -> bool:
     """Classes and an election's forecaster bring scores of their own."""
-    return not scenario.shape.classes and scenario.sources[0].log.manifest.get("job") != "election"
+    return not scenario.shape.classes and not _is_election(scenario)
+
+
+def _is_election(scenario: ScenarioSets) -> bool:
+    return scenario.sources[0].log.manifest.get("job") == "election"
 
 
 def rival_models(contest: Contest) -> list[Standing]:
@@ -277,8 +281,10 @@ def _weak_parts(contest: Contest) -> list[str]:
 
 def _mend(kind: str, row: Standing, scenario: ScenarioSets) -> str:
     calibrator = scenario.calibrators[row.calibrator]["name"]
+    if _is_election(scenario):
+        return "An election's units share one calibrator, so no option holds coverage there."
     if kind in _SIZES:
-        if calibrator != "auto" and suits_auto(scenario):
+        if calibrator != "auto":
             return "-c auto allows for size."
         return "Put the size class in a column, and name it with --group."
     calibrate = "with a calibrator, " if calibrator == "raw" else ""
