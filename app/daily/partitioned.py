@@ -20,6 +20,7 @@ from driftline.engine.log import names
 from driftline.engine.log.reading import Log
 from driftline.engine.log.receipts import MOST_NAMES, Receipt, Scored
 from driftline.engine.log.states import States
+from driftline.engine.numbered import END
 from driftline.engine.ordering.merge import merged
 from driftline.engine.session.session import Session
 from driftline.feeds.records.dialect import Dialect
@@ -43,7 +44,9 @@ class Answered:
     @classmethod
     def of(cls, assembly: Assembly, rows: Rows | None, notes: Sequence[str], receipt: Receipt | None) -> "Answered":
         totals = {each.spec.text: awaiting_totals(each, rows) for each in assembly.totals if rows}
-        return cls(rows, [*notes, *assembly.advice()], totals, assembly.pipeline.numbering.names.names, receipt)
+        # A later call is not told again of totals that went wrong long ago.
+        since = -END if not receipt or receipt.call == 1 else int(rows.known_at.min()) if rows else END
+        return cls(rows, [*notes, *assembly.advice(since)], totals, assembly.pipeline.numbering.names.names, receipt)
 
 
 Blocks = AsyncGenerator[Events, None]
@@ -96,7 +99,7 @@ def gathered(own: Answered, answers: Sequence[Answered], assembly: Assembly, par
         rows += [replace(each.rows, series=codes[each.rows.series])] if each.rows else []
         for text, awaiting in each.totals.items():
             totals.setdefault(text, []).append(replace(awaiting, series=codes[awaiting.series]))
-    notes = [note for streams in assembly.totals for note in streams.notes]
+    notes = [note for note in own.notes if note.startswith("--total")]
     notes = [*notes, *partitions.notes([each.notes for each in answers])] if answers else own.notes
     joined = {text: TotalsAwaiting.concat(each) for text, each in totals.items()}
     return Answered(Rows.concat(rows) if rows else None, notes, joined, own.names)

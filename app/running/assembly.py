@@ -12,6 +12,7 @@ from driftline.engine.log.folder import RunFolder
 from driftline.engine.log.parts import Tables
 from driftline.engine.log.reading import FORMAT_VERSION
 from driftline.engine.log.recorder import Recorder
+from driftline.engine.numbered import END
 from driftline.engine.ordering.merge import SeriesNames
 from driftline.engine.ordering.numbering import Numbering
 from driftline.engine.paths import pointwise
@@ -49,12 +50,12 @@ class Assembly:
         tables = Tables(schema.clock, specs, self.experiment.alphas, schema.classes, distribution=distribution)
         return Recorder(folder, self.pipeline, tables, self.experiment.commit_rows or self.job.commit_rows)
 
-    def advice(self) -> list[str]:
-        """Notes on the sets so far."""
+    def advice(self, since: int = -END) -> list[str]:
+        """Notes on the sets so far; of those on totals, only the ones about issues `since` a time."""
         share = min(scenario.calibrators.wants_floor for scenario in self.pipeline.scenarios)
         note = f"No label is negative, but {share:.0%} of lower bounds are. If none can be, add --floor 0."
         wants_floor = share and self.experiment.floor is None and self.setup.side != "upper"
-        of_totals = [each for streams in self.totals for each in streams.notes]
+        of_totals = [each for streams in self.totals for each in streams.notes(since)]
         return [*([note] if wants_floor else []), *self.pipeline.numbering.limits.notes, *of_totals]
 
     def manifest(self) -> dict[str, Any]:

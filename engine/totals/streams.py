@@ -4,7 +4,6 @@ A total sees only labels that have arrived for its parts, so no arrival scenario
 """
 
 import io
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +14,7 @@ import polars as pl
 from driftline.engine.agents import State
 from driftline.engine.calibration.calibrators import Calibrators
 from driftline.engine.events import ForecastRows, Ints
-from driftline.engine.numbered import Matched, Numbered
+from driftline.engine.numbered import END, Matched, Numbered
 from driftline.engine.ordering.index import KeyIndex
 from driftline.engine.ordering.sharing import Sharing
 from driftline.engine.paths import Paths
@@ -59,15 +58,14 @@ class TotalStreams:
         self._streams, self._next_id, self._limits = KeyIndex(), 0, makings.limits
         self._held: Parts | None = None
         self._open: OpenIssues | None = None  # only while lines are being taken
-        self._noted: Counter[str] = Counter()
-        self._examples: dict[str, str] = {}
+        self._noted: dict[str, tuple[int, int, str]] = {}  # how many, and the last one's issue time and words
 
-    @property
-    def notes(self) -> list[str]:
+    def notes(self, since: int = -END) -> list[str]:
+        """On what has happened to an issue of that time or later. The counts are those of the whole run."""
         return [
-            f"--total {self.spec.text}, {words}: {self._noted[what]:,}, such as {self._examples[what]}."
-            for what, words in _NOTES.items()
-            if self._noted[what]
+            f"--total {self.spec.text}, {_NOTES[what]}: {count:,}, most lately {example}."
+            for what, (count, time, example) in sorted(self._noted.items())
+            if time >= since
         ]
 
     def take(self, outcome: Outcome, passage: Passage) -> Outcome:
@@ -95,13 +93,13 @@ class TotalStreams:
     def save(self) -> State:
         held = {name: _saved(each) for name, each in vars(self._held).items()} if self._held else None
         awaited = _saved(self._open.members()) if self._open else None
-        state = {"held": held, "awaited": awaited, "next_id": self._next_id, "examples": self._examples}
-        return state | {"noted": dict(self._noted)} | {name: each.save() for name, each in self._stateful().items()}
+        state = {"held": held, "awaited": awaited, "next_id": self._next_id, "noted": self._noted}
+        return state | {name: each.save() for name, each in self._stateful().items()}
 
     def load(self, state: State) -> None:
         for name, each in self._stateful().items():
             each.load(state[name])
-        self._next_id, self._noted, self._examples = state["next_id"], Counter(state["noted"]), state["examples"]
+        self._next_id, self._noted = state["next_id"], state["noted"]
         if held := state["held"]:
             self._held = Parts(**held | {"carried": _loaded(held["carried"])})
         if (awaited := _loaded(state["awaited"])) is not None:
@@ -146,7 +144,7 @@ class TotalStreams:
                 position[len(parts) - len(new) :] = own
                 position[self._summing.is_late(parts)] = TOO_LATE
         if len(late := np.flatnonzero(position == TOO_LATE)):
-            self._note("late", len(late), parts.group[late[0]], parts.known_at[late[0]], parts.series[late[0]])
+            self._note("late", len(late), parts.group[late[-1]], parts.known_at[late[-1]], parts.series[late[-1]])
         self._held = parts.take(position == STILL_OPEN) or None
         ended = replace(parts, position=position).take(position >= -1)
         if (np.diff(ended.position) < 0).any():
@@ -197,16 +195,15 @@ class TotalStreams:
 
     def _note_unlabelled(self, totals: Any) -> None:
         if len(totals := totals[~np.isnan(totals["forecast"])]):
-            self._note("unlabelled", len(totals), totals["group"][0], totals["time"][0], "")
+            self._note("unlabelled", len(totals), totals["group"][-1], totals["time"][-1], "")
 
     def _note(self, what: str, count: int, group: int, time: int, detail: int | str) -> None:
-        self._noted[what] += count
-        if what not in self._examples:
-            total = f"'{self.groups.names[group]}' as issued at {self._clock.show(time)}"
-            if isinstance(detail, str):
-                self._examples[what] = f"{total}, which {detail}" if detail else total
-            else:
-                self._examples[what] = f"series '{self._series_names[detail]}', in {total}"
+        total = f"'{self.groups.names[group]}' as issued at {self._clock.show(time)}"
+        if isinstance(detail, str):
+            example = f"{total}, which {detail}" if detail else total
+        else:
+            example = f"series '{self._series_names[detail]}', in {total}"
+        self._noted[what] = int(count) + self._noted.get(what, (0,))[0], int(time), example
 
 
 class Totals:

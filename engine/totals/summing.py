@@ -20,7 +20,7 @@ _SUMMED = ("value", "bounds", "bands", "own_bands", "quantiles", "floor", "ceili
 _ISSUE = dict.fromkeys(("group", "time", "step", "length", "horizon"), pl.Int64)
 _MEMBER = dict.fromkeys(("group", "time", "step", "series", "rows"), pl.Int64)
 
-# Counts what happened, and names the first case: its group, its issue time, and a series or some words.
+# Counts what happened, and names the last case: its group, its issue time, and a series or some words.
 Noting = Callable[[str, int, int, int, int | str], None]
 
 
@@ -87,7 +87,7 @@ class Summing:
         is_short = is_broken[issue] | (made < needed[issue])
         totals.value[is_short], totals.bounds[is_short] = np.nan, np.nan
         if len(short := np.flatnonzero(is_short & (made > 0))):
-            at, lacks = short[0], needed[issue[short[0]]] - made[short[0]]
+            at, lacks = short[-1], needed[issue[short[-1]]] - made[short[-1]]
             words = f"lacks {lacks:,} of {lacks + made[at]:,} forecasts" if lacks > 0 else ""
             self._note("incomplete", len(short), totals.group[at], totals.known_at[at], words)
         ends = parts.horizon if parts.target is None else parts.target
@@ -184,7 +184,7 @@ class Summing:
         joined = new.filter(pl.col("step") > 0).join(awaited, on=keys, how="anti")
         for what, found in (("left", left), ("joined", joined)):
             if len(found):
-                self._note(what, len(found), *found.sort("time", "series").select("group", "time", "series").row(0))
+                self._note(what, len(found), *found.sort("time", "series").select("group", "time", "series").row(-1))
         has_lost[left["issue"].to_numpy()] = True
         return has_lost
 

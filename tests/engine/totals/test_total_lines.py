@@ -33,7 +33,7 @@ def test_a_series_that_is_late_or_absent_is_named(tmp_path, together):
     assert [each["forecast"] for each in totals] == [22, 42, 62, 123, None, 122]
     assert totals[4]["status"] == "part_missing"
     notes = " ".join(driftline.open_run(tmp_path).manifest["notes"])
-    assert "not in it: 1, such as series 'c'" in notes and "series 'b', in 'all' as issued at 5" in notes
+    assert "not in it: 1, most lately series 'c'" in notes and "series 'b', in 'all' as issued at 5" in notes
 
 
 def test_a_restart_within_an_issue_changes_nothing(tmp_path):

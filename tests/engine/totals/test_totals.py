@@ -116,7 +116,7 @@ def test_a_total_with_a_part_missing_is_left_out_and_named(run, spec, ahead, los
     done = run(frame.filter((SHOP != "a") | (pl.col("cutoff") != day) | (ahead != AHEAD)), ["fixed"], total=spec)
     assert whole.join(sets_of(done), on=[*KEYS, "forecast", "label"], how="anti")["time"].to_list() == [day] * lost
     assert sets_of(done).height == whole.height - lost
-    assert f"a part was missing: {lost}, such as" in notes(done) and str(day) in notes(done)
+    assert f"a part was missing: {lost}, most lately" in notes(done) and str(day) in notes(done)
 
 
 def test_an_empty_label_leaves_its_total_unlabelled(run):
