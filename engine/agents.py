@@ -55,6 +55,9 @@ class Prediction:
     `lower` and `upper` hold one number, or one per alpha in ascending order. `scores` replaces the calibrators' window
     for this step, oldest first. Its shape is [score], [alpha, score], or [alpha, score, 2] with the scaled errors below
     and above the band, which two-sided intervals need. `probabilities` is by class; a class that it leaves out has 0.
+
+    >>> driftline.Prediction(lower=8.0, upper=12.0, scale=2.0).upper
+    12.0
     """
 
     value: float | None = None

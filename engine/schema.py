@@ -70,4 +70,5 @@ class Schema:
         given = {each.name: stored[each.name] for each in fields(cls) if each.name in stored}
         given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list | dict)}
         classes = Classes(stored["classes"]) if stored.get("classes") else None
-        return cls(**given | {"clock": Clock(**stored["clock"]), "classes": classes})
+        given |= {"clock": Clock(**stored["clock"]), "classes": classes}
+        return cls(**given)

@@ -11,6 +11,7 @@ from driftline.engine.events import ANY_HORIZON, Flags, Ints
 from driftline.engine.numbered import grown
 
 _SERIES, _KEY, _HORIZON = range(3)
+_PIECE = 1 << 16
 
 
 class _Chains:
@@ -37,8 +38,10 @@ class _Chains:
 class KeyIndex:
     """Records in order of addition, found by (series, key). Several may share a key."""
 
+    _count: int
+
     def __init__(self, fields: Sequence[tuple[Any, ...]] = ()) -> None:
-        self._hold(np.zeros((0, 3), np.int64), np.zeros(0, list(fields)))
+        self._hold(np.zeros((0, 3), np.int64), np.zeros(0, list(fields)), 0)
 
     def __len__(self) -> int:
         return self._count
@@ -74,8 +77,16 @@ class KeyIndex:
         return self._chains.find(self._keys, self._count, series, key, key)
 
     def keep(self, chosen: Flags) -> None:
-        if not chosen.all():
-            self._hold(self._keys[: self._count][chosen], self.records[chosen])
+        """In place and a piece at a time, since a copy would be the peak of a large run's memory."""
+        if chosen.all():
+            return
+        places = np.flatnonzero(chosen)
+        for table in (self._keys, self._records):
+            for start in range(0, len(places), _PIECE):
+                piece = places[start : start + _PIECE]
+                table[start : start + len(piece)] = table.take(piece, axis=0)
+            table[len(places) : self._count] = np.zeros((), table.dtype)
+        self._hold(self._keys, self._records, len(places))
 
     def save(self) -> State:
         return {"keys": self._keys[: self._count, :_HORIZON], "records": self.records}
@@ -88,10 +99,10 @@ class KeyIndex:
             saved, records = records, np.zeros(len(keys), self._records.dtype)
             for name in set(saved.dtype.names or ()) & set(records.dtype.names or ()):
                 records[name] = saved[name]
-        self._hold(keys, records)
+        self._hold(keys, records, len(keys))
 
-    def _hold(self, keys: Ints, records: Any) -> None:
-        self._keys, self._records, self._count = keys, records, len(keys)
+    def _hold(self, keys: Ints, records: Any, count: int) -> None:
+        self._keys, self._records, self._count = keys, records, count
         self._chains = _Chains(by_horizon=False)
 
     def _make_room(self, more: int) -> None:
@@ -126,10 +137,10 @@ class HorizonIndex(KeyIndex):
         order = np.lexsort((places, rows))
         return rows[order], places[order]
 
-    def _hold(self, keys: Ints, records: Any) -> None:
-        super()._hold(keys, records)
-        keys[:, _HORIZON], self._by_horizon = records["horizon"], _Chains(by_horizon=True)
-        self._general = int(np.count_nonzero(keys[:, _HORIZON] == ANY_HORIZON))
+    def _hold(self, keys: Ints, records: Any, count: int) -> None:
+        super()._hold(keys, records, count)
+        keys[:count, _HORIZON], self._by_horizon = self.records["horizon"], _Chains(by_horizon=True)
+        self._general = int(np.count_nonzero(keys[:count, _HORIZON] == ANY_HORIZON))
 
 
 @kernel(inline="always")

@@ -17,6 +17,7 @@ MEMORY_IN_LABELS = 1_000_000
 
 Records = Any  # a structured array
 
+_NONE = np.zeros(0, np.int64), np.zeros(0, np.int64)
 _FORECAST = [
     *((name, np.int64) for name in ("id", "time", "outcome", "answered_by")),
     ("value", np.float64),
@@ -51,7 +52,8 @@ class Matcher:
         self.memory, self.refuses_repeats = memory, refuses_repeats
         self._indexed, self.labels = HorizonIndex(_FORECAST), HorizonIndex(_LABEL)
         self._unindexed: tuple[Numbered, Mapping[str, Any]] | None = None  # a live answer need not wait for indexing
-        self._found_labels, self._largest_key = False, -NEVER
+        self._found, self._asked = _NONE, 0  # the labels of the forecasts that `hindsight` was asked about
+        self._largest_key = -NEVER
         self.serial = self._used = self._next_sweep = 0
         self._new: Labels | None = None
         self.in_turns = False
@@ -125,13 +127,10 @@ class Matcher:
                 records[name] = column
 
     def hindsight(self, forecasts: ForecastRows) -> Flags:
-        keys, self._found_labels = label_keys(forecasts)[1], False
-        # Forecasts are usually of later times than any label, and a lone line should not pay for the search.
-        if len(keys) and keys.item(keys.argmin()) <= self._largest_key:
-            rows, places = self._remembered(forecasts)
-            self._found_labels = len(rows) > 0
-        if not self._found_labels:
-            return np.zeros(len(keys), np.bool_)
+        rows, places = self._found = self._remembered(forecasts)
+        self._asked = len(forecasts)
+        if not len(rows):
+            return np.zeros(len(forecasts), np.bool_)
         labels = self.labels.records[places]
         is_earlier = (labels["known_at"] < forecasts.known_at[rows] - self.least_delay) & ~np.isnan(labels["value"])
         is_earlier &= labels["known_at"] != UNTIMED
@@ -146,10 +145,10 @@ class Matcher:
         """Call it after `hindsight`. `more` has a column for each field of `keep_also`."""
         self.catch_up()
         self._unindexed = numbered, more
-        if not self._found_labels:
+        if not len(self._found[0]):
             return Matched.none()
         first = len(self.forecasts) - len(numbered)
-        rows, places = self._remembered(numbered)
+        rows, places = self._found if len(numbered) == self._asked else self._remembered(numbered)
         turns = numbered.row[rows] if self.in_turns and numbered.row is not None else 0
         return self._match(first + rows, places, turns)
 
@@ -164,18 +163,6 @@ class Matcher:
         """Every pair of one of these labels and an earlier release of it, oldest first."""
         rows, places = self.labels.agreeing(*label_keys(labels), labels.horizon)
         return rows, self.labels.records[places]
-
-    def labels_of(self, series: Ints, key: Ints, horizon: Ints, time: Ints | None = None) -> tuple[Flags, Floats]:
-        """Whether each of these forecasts can still get a label, and its latest one or NaN.
-
-        `series` and `key` are their `label_keys`. Cases with ids need no `time`.
-        """
-        rows, places = self.forecasts.agreeing(series, key, horizon)
-        records = self.forecasts.records[places]
-        is_own = self._are_open(records) & (time is None or records["time"] == time[rows])
-        label = np.full(len(series), np.nan)
-        label[rows[is_own]] = np.where(records["releases"] > 0, records["value"], np.nan)[is_own]
-        return np.bincount(rows[is_own], minlength=len(series)) > 0, label
 
     def close_empty(self, time: int) -> Matched:
         """At the end of a run, a forecast whose only labels were empty counts as missing."""
@@ -213,7 +200,11 @@ class Matcher:
 
     def _remembered(self, forecasts: ForecastRows | Numbered) -> tuple[Ints, Ints]:
         """Judged by the count of labels at each forecast's own time, so that block size cannot matter."""
-        rows, places = self.labels.agreeing(*label_keys(forecasts), forecasts.horizon)
+        series, key = label_keys(forecasts)
+        # Forecasts are usually of later times than any label, and a lone line should not pay for the search.
+        if not len(key) or key.item(key.argmin()) > self._largest_key:
+            return _NONE
+        rows, places = self.labels.agreeing(series, key, forecasts.horizon)
         if not (self.has_forgotten and len(rows)):
             return rows, places
         still_to_come: Ints | int = 0

@@ -89,7 +89,8 @@ def _read_object(text: bytes) -> Values:
 def _numbers(given: Any) -> Any:
     if hasattr(given, "keys"):
         return {key: _number(value) for key, value in given.items()}
-    return [*map(_number, given)] if hasattr(given, "__len__") and getattr(given, "ndim", 1) else _number(given)
+    is_list = hasattr(given, "__len__") and getattr(given, "ndim", 1) > 0
+    return [*map(_number, given)] if is_list else _number(given)
 
 
 def _number(value: Any) -> float | None:

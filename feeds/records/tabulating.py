@@ -20,7 +20,7 @@ def tabulated(feeds: Iterable[Iterable[Event]]) -> tuple[pl.DataFrame | None, pl
     """The forecasts, the labels, and the settings that name the forecasts' columns."""
     forecasts, labels = list[Values](), list[Values]()
     for number, events in enumerate(feeds, 1):
-        reached = None
+        reached, leading = None, list[Values]()
         for place, event in enumerate(events, 1):
             try:
                 row = _row(event)
@@ -28,10 +28,14 @@ def tabulated(feeds: Iterable[Iterable[Event]]) -> tuple[pl.DataFrame | None, pl
                 raise InputError(f"feed {number}, event {place}: {error}.") from None
             if "y" not in row:
                 reached = row["time"]
+                while leading:
+                    leading.pop()["known_at"] = reached
             elif "known_at" in row:
                 reached = row["known_at"]
             elif reached is not None:  # Just after the forecasts of one time is just ahead of any later ones.
                 row["known_at"] = _just_after(reached)
+            else:
+                leading.append(row)
             (labels if "y" in row else forecasts).append(row)
     if all(row["horizon"] == 1 and "target_time" not in row for row in forecasts):  # It was only the default.
         for row in (*forecasts, *labels):
