@@ -10,6 +10,7 @@ from statistics import median
 import polars as pl
 
 from driftline.engine.log.receipts import Receipt
+from driftline.reports.loading import Loaded
 from driftline.reports.scenario import ScenarioSets, remembered
 from driftline.reports.wording import count, listed
 
@@ -70,38 +71,13 @@ def feeding(scenario: ScenarioSets) -> Feeding | None:
     if len(scenario.sources) > 1 or not scenario.sources[0].log.is_open or not scenario.whole.streams.height:
         return None
     loaded, time, wait = scenario.whole.loaded, pl.col("time"), pl.col("wait")
-    issued = pl.concat([loaded.forecasts.select("stream", "time", "delay"), loaded.waiting], how="diagonal")
-    # A series' labels reach its shortest horizon first.
-    streams = loaded.streams.filter(pl.col("horizon") == pl.min("horizon").over("series"))
-    steps = (
-        issued.join(streams.select("stream", "horizon", series=pl.col("subject").str.strip_suffix("/")), on="stream")
-        .group_by("series", "time")
-        .agg(pl.min("horizon", "delay"))
-        .sort("series", "time")
-        .with_columns(step=pl.int_range(pl.len()).over("series"), pause=time.to_physical().diff().over("series"))
-    )
-    # How many steps a series had gone without news when each label came.
-    labelled = steps.drop_nulls("delay").with_columns(wait=pl.col("step").diff().over("series") + pl.col("delay"))
-    usual, least = (wait.quantile(each, "nearest") for each in (USUAL, 1 - USUAL))
-    limits = labelled.group_by("horizon").agg(usual=usual, limit=2 * usual - least + GRACE)
-    series = (
-        steps.group_by("series")
-        .agg(
-            pl.min("horizon"),
-            pl.max("time"),
-            delay=pl.col("delay").drop_nulls().last(),
-            pause=pl.col("pause").quantile(USUAL, "higher"),
-            wait=pl.max("step") - pl.col("step").filter(pl.col("delay").is_not_null()).max().fill_null(-1),
-        )
-        .join(limits, on="horizon", how="left")
-        .sort("time", "wait", "series", descending=[True, True, False])
-    )
+    series = _series(loaded)
     silence = time.to_physical().max() - time.to_physical()
     is_dropped = (silence > (1 + GRACE) * pl.col("pause").fill_null(pl.max("pause"))).fill_null(False)
     dropped, active = series.filter(is_dropped), series.filter(~is_dropped)
-    calls = scenario.sources[0].log.calls()
+    calls, issued = scenario.sources[0].log.calls(), loaded.forecasts.height + loaded.waiting.height
     # A history's delays are mostly assumed. So a first call shows nothing, and the latest delay counts as usual too.
-    is_first_call = [call.kind for call in calls] == ["calibrate"] and calls[0].forecasts_new >= issued.height
+    is_first_call = [call.kind for call in calls] == ["calibrate"] and calls[0].forecasts_new >= issued
     overdue = active.filter(wait > pl.col("limit"), wait > pl.col("delay").fill_null(0) + 1 + GRACE, not is_first_call)
     newest = loaded.forecasts.group_by("stream").agg(labelled=pl.max("time"))
     waiting = loaded.waiting.join(newest, on="stream", how="left").filter(~(time < pl.col("labelled")).fill_null(False))
@@ -117,6 +93,37 @@ def feeding(scenario: ScenarioSets) -> Feeding | None:
         dropped=dropped["series"].to_list(),
         unmatched=unmatched,
         matched=matched,
+    )
+
+
+def _series(loaded: Loaded) -> pl.DataFrame:
+    """For each, the latest first: its last `time`, usual `pause`, its `wait` for a label, and the `limit` of that."""
+    time, wait = pl.col("time"), pl.col("wait")
+    issued = pl.concat([loaded.forecasts.select("stream", "time", "delay"), loaded.waiting], how="diagonal")
+    # A series' labels reach its shortest horizon first.
+    streams = loaded.streams.filter(pl.col("horizon") == pl.min("horizon").over("series"))
+    steps = (
+        issued.join(streams.select("stream", "horizon", series=pl.col("subject").str.strip_suffix("/")), on="stream")
+        .group_by("series", "time")
+        .agg(pl.min("horizon", "delay"))
+        .sort("series", "time")
+        .with_columns(step=pl.int_range(pl.len()).over("series"), pause=time.to_physical().diff().over("series"))
+    )
+    # How many steps a series had gone without news when each label came.
+    labelled = steps.drop_nulls("delay").with_columns(wait=pl.col("step").diff().over("series") + pl.col("delay"))
+    usual, least = (wait.quantile(each, "nearest") for each in (USUAL, 1 - USUAL))
+    limits = labelled.group_by("horizon").agg(usual=usual, limit=2 * usual - least + GRACE)
+    return (
+        steps.group_by("series")
+        .agg(
+            pl.min("horizon"),
+            pl.max("time"),
+            delay=pl.col("delay").drop_nulls().last(),
+            pause=pl.col("pause").quantile(USUAL, "higher"),
+            wait=pl.max("step") - pl.col("step").filter(pl.col("delay").is_not_null()).max().fill_null(-1),
+        )
+        .join(limits, on="horizon", how="left")
+        .sort("time", "wait", "series", descending=[True, True, False])
     )
 
 
