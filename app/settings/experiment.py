@@ -47,9 +47,6 @@ class Experiment(JobSettings):
         vars(other).update(settings)
         return other
 
-    def model_copy(self, update: Mapping[str, Any]) -> Self:
-        return self.changed(**update)
-
     @property
     def read_options(self) -> ReadOptions:
         return ReadOptions(**{each.name: getattr(self, each.name) for each in dataclasses.fields(ReadOptions)})
@@ -145,13 +142,6 @@ def canonical(settings: Mapping[str, Any]) -> dict[str, Any]:
         alphas = [] if renamed.get("alphas") is None else as_list(renamed["alphas"])
         renamed["alphas"] = [*alphas, *map(alpha_of_level, as_list(levels))]
     return renamed
-
-
-def matching_files(path: Path) -> list[Path]:
-    """A pattern such as prices/*.csv, where no shell has expanded it."""
-    if path.exists() or not {"*", "?"} & set(path.name):
-        return [path]
-    return sorted(path.parent.glob(path.name)) or [path]
 
 
 def is_path(source: Any) -> bool:

@@ -9,8 +9,9 @@ from typing import Any
 
 from driftline.engine.errors import InputError, quoted
 from driftline.feeds.databases import is_url
+from driftline.feeds.tables import expanded
 from driftline.settings.declaring import as_list
-from driftline.settings.experiment import canonical, is_path, matching_files
+from driftline.settings.experiment import canonical, is_path
 
 _BACKSLASHES = "Write a path with / or in single quotes: in double quotes, a backslash starts an escape."
 
@@ -69,4 +70,4 @@ def from_file(settings: Mapping[str, Any], path: str | os.PathLike[str]) -> dict
 
 
 def _sources(written: str, folder: Path) -> list[Any]:
-    return [written] if is_url(written) else list(matching_files(folder / Path(written).expanduser()))
+    return [written] if is_url(written) else expanded([folder / Path(written).expanduser()])

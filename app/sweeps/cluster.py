@@ -5,44 +5,18 @@ import math
 import queue
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
 from driftline.engine.errors import InputError
+from driftline.running import cluster
 from driftline.sweeps.tasks import ATTEMPTS, Failure, Task
 from driftline.version import __version__
 
-CONNECT_SECONDS = 10
-PATIENCE_SECONDS = 120  # with a cluster that has no workers
-
 _SHARE = "Every worker must see the inputs and --out at the same paths, and be able to write to --out."
-
-
-@contextlib.contextmanager
-def connected(dask: Any) -> Iterator[Any]:
-    """A client, from an address. A client that the caller made is used as it is, and left open."""
-    try:
-        import distributed
-    except ImportError:
-        raise InputError("--dask needs a package that is not installed. Run: pip install distributed") from None
-    if isinstance(dask, distributed.Client):
-        yield dask
-        return
-    address = getattr(dask, "scheduler_address", dask)
-    if not isinstance(address, str) or not address.strip():
-        raise InputError("--dask takes a scheduler's address, such as tcp://127.0.0.1:8786, or in Python a Client.")
-    try:
-        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"Cannot reach a Dask scheduler at {address}: {str(error).rstrip('.')}. "
-            "Start one with `dask scheduler`, and give the address that it prints."
-        ) from None
-    with contextlib.closing(client):
-        yield client
 
 
 class Cluster:
@@ -68,9 +42,9 @@ class Cluster:
             self._threads, self._counted_at = self._count_threads(), now
         if self._threads:
             self._manned_at = now
-        elif now - self._manned_at > PATIENCE_SECONDS:
+        elif now - self._manned_at > cluster.PATIENCE_SECONDS:
             raise InputError(
-                f"The Dask cluster has had no workers for {PATIENCE_SECONDS} seconds. Start some with `dask worker`, "
+                f"The Dask cluster has had no workers for {cluster.PATIENCE_SECONDS} seconds. Start some with `dask worker`, "
                 "and run the sweep again: finished cells are kept."
             )
         # Twice as many, so that no worker waits for the round trip.

@@ -13,9 +13,10 @@ from driftline.engine.files import check_folder
 from driftline.engine.log.folder import RunFolder
 from driftline.engine.log.names import FAILURES
 from driftline.reports.wording import count
+from driftline.running.cluster import connected
 from driftline.running.hosting import to_completion
 from driftline.sweeps import folder as on_disk
-from driftline.sweeps.cluster import Cluster, connected
+from driftline.sweeps.cluster import Cluster
 from driftline.sweeps.folder import Cell
 from driftline.sweeps.grid import Grid
 from driftline.sweeps.plan import Plan

@@ -13,15 +13,16 @@ from driftline.engine.errors import InputError
 from driftline.engine.log.names import CELLS, FORECASTS
 from driftline.engine.log.reading import Log
 from driftline.feeds.arrivals.spec import AS_GIVEN, parse_arrival
+from driftline.feeds.databases import Query
 from driftline.feeds.layouts.opening import open_forecasts
 from driftline.feeds.layouts.tools.hub import hub_files
-from driftline.feeds.tables import Table, open_table
+from driftline.feeds.tables import Table, expanded, open_table
 from driftline.jobs.forecasting import forecaster_for
 from driftline.jobs.job import distinct_stems
 from driftline.jobs.own_feeds import is_own_feed
 from driftline.running.assembly import assemble
 from driftline.running.execution import open_job
-from driftline.settings.experiment import Experiment, absolute, is_path, matching_files
+from driftline.settings.experiment import Experiment, absolute, is_path
 from driftline.settings.stored import means_all, started_calibrators
 from driftline.sweeps.folder import Cell
 from driftline.sweeps.grid import Grid
@@ -184,9 +185,14 @@ def _sendable(sources: list[Any]) -> list[Any]:
             path = absolute(source)
             if str(source) == "-" or path.is_relative_to("/dev/fd") or path == Path("/dev/stdin") or path.is_fifo():
                 raise InputError(f"A sweep reads its input many times, and {source} is a pipe. Save it as a file.")
-            sendable += matching_files(path)
+            sendable += expanded([path])
+        elif isinstance(source, pl.LazyFrame):
+            sendable.append(source.collect())
+        elif isinstance(source, Query):
+            sendable.append(pl.DataFrame(source.to_reader().read_all()))  # once, so all cells see the same rows
         else:
-            sendable.append(source.collect() if isinstance(source, pl.LazyFrame) else source)
+            is_stream = hasattr(source, "__arrow_c_stream__") and not hasattr(source, "index")  # pandas' is lossy
+            sendable.append(pl.DataFrame(source) if is_stream else source)
     return sendable
 
 

@@ -144,7 +144,8 @@ def _on_common_rows(losses: Mapping[str, Floats]) -> dict[str, Floats]:
 
 
 def _columns(scenario: ScenarioSets, lane: int) -> dict[str, Floats]:
-    spec, columns = scenario.lanes["calibrator"][lane], {}
+    spec = scenario.lanes["calibrator"][lane]
+    columns: dict[str, Floats] = {}
     if has_quantiles(scenario):
         # The CRPS is twice the pinball loss, averaged over all levels (Laio and Tamea 2007).
         columns |= {"pinball": (loss := _pinball(scenario)[spec]), "crps": 2 * loss}

@@ -150,3 +150,13 @@ def test_a_failure_to_connect_shows_no_password(password, query, cli):
     assert result.code == 2
     assert f"postgresql://planner@{place}" in result.err
     assert "hun" not in result.err
+
+
+def test_a_sweep_reads_a_query_and_a_stream_once(tmp_path):
+    with duckdb.connect(tmp_path / "sales.duckdb") as connection:
+        fill(connection, "sales")
+    labels = rows().drop("forecast").to_arrow().to_reader()
+    settings = {"query": "SELECT time, series, forecast FROM sales", "labels": labels, "calibrators": "aci"}
+    swept = driftline.sweep(tmp_path / "sales.duckdb", grid={"delay": [0, 2]}, workers=1, **settings)
+    expected = sets_of(rows().drop("y"), labels=rows().drop("forecast"))
+    assert_frame_equal(swept.sets().filter(arrival="delay=0").select(COLUMNS), expected)

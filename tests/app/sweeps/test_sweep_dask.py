@@ -14,7 +14,7 @@ from polars.testing import assert_frame_equal
 from sweep_rig import GRID, HOLDS, forecasts, held_process, ordered, prices, saved, tripping, wait_for, work_inline
 
 import driftline
-from driftline.sweeps import cluster
+from driftline.running import cluster
 
 distributed = pytest.importorskip("distributed")
 

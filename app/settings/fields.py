@@ -1,1 +1,0 @@
-from driftline.settings.declaring import as_list as as_list

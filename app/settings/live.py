@@ -1,1 +1,0 @@
-from driftline.settings.declared import MOST_PENDING as MOST_PENDING
