@@ -44,8 +44,8 @@ class Cluster:
             self._manned_at = now
         elif now - self._manned_at > cluster.PATIENCE_SECONDS:
             raise InputError(
-                f"The Dask cluster has had no workers for {cluster.PATIENCE_SECONDS} seconds. Start some with `dask worker`, "
-                "and run the sweep again: finished cells are kept."
+                f"The Dask cluster has had no workers for {cluster.PATIENCE_SECONDS} seconds. "
+                "Start some with `dask worker`, and run the sweep again: finished cells are kept."
             )
         # Twice as many, so that no worker waits for the round trip.
         return max(1, 2 * self._threads)
