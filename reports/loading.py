@@ -162,7 +162,11 @@ def _labelled_in_order(
     own, theirs = pl.Series(order), pl.Series(row[order])
     work = [*((each, own) for each in (*forecasts, moment)), *((each, theirs) for each in labels.drop("id"))]
     ordered = side_by_side(lambda each: _reordered(*each), work, sources)
-    return pl.DataFrame([*ordered, theirs.alias("arrived")]), waiting
+    forecasts = pl.DataFrame([*ordered, theirs.alias("arrived")])
+    if sources[0].settings.get("partitions"):  # each has logged its labels apart
+        arrived = (pl.col("moment").cast(pl.Int64) + pl.col("delay")) * 2**32 + pl.col("arrived")
+        forecasts = forecasts.with_columns(arrived=arrived.rank("ordinal"))
+    return forecasts, waiting
 
 
 def _reordered(column: pl.Series, rows: pl.Series) -> pl.Series:

@@ -37,6 +37,15 @@ def test_a_collapse_that_is_over_is_not_the_present_and_does_not_excuse_the_next
     assert "collapse" in Report([log_of(tmp_path / "again", errors)]).check().failures["test"]
 
 
+def test_a_collapse_is_found_whichever_partition_it_is_in():
+    errors = noise(300, 8)
+    errors[-14:, :4] += 9
+    step, series = np.indices(errors.shape).reshape(2, -1)
+    frame = pl.DataFrame({"series": series, "time": step, "y": errors.ravel(), "lower": -1.7, "upper": 1.7})
+    failures = driftline.run(frame, calibrators=["raw"], partitions=3).check().failures
+    assert sorted(failures.filter(test="collapse", kind="series")["value"]) == list("0123")
+
+
 def test_a_series_that_ended_badly_long_ago_is_no_collapse(tmp_path):
     errors = noise(600, 10)
     errors[286:300, 3], errors[300:, 3] = 9, np.nan
