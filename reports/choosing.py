@@ -26,7 +26,7 @@ def specification(analysis: Analysis, name: str, choice: Choice) -> Spec:
         checked(key, Choice.__annotations__, "chart option")
     fitting = [contest for contest in _contests(analysis, choice) if section.applies(contest.scenario)]
     subject = _subject(analysis, fitting, choice) if fitting else None
-    chart = subject and drawing.draw(subject, Style(list(analysis.calibrators), on_page=False))
+    chart = drawing.draw(subject, Style(list(analysis.calibrators), on_page=False)) if subject else None
     if subject is None or chart is None:
         raise InputError(f"Cannot draw {name}: it needs {drawing.needs}.")
     logs = list(analysis.logs.values())

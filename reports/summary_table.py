@@ -3,8 +3,8 @@
 from operator import itemgetter
 from typing import Any
 
-from driftline.reports.charts.subject import Subject
 from driftline.reports.scoring import Shape
+from driftline.reports.statistics.comparison import Contest
 from driftline.reports.statistics.standing import Standing
 from driftline.reports.text_tables import Cell, Column, plain, rate
 from driftline.reports.wording import number, percent, rare, ratio
@@ -55,16 +55,13 @@ def brief_columns(shape: Shape) -> list[Column]:
     return [COUNT, _COVERAGE, _INFINITE, mean_width(shape)]
 
 
-def summary_rows(subject: Subject) -> list[dict[str, Any]]:
-    """Of its whole contest, with the fields that only the page has, each None where its column would say nothing."""
-    contest, streams = subject.contest, subject.scenario.streams
+def summary_rows(contest: Contest) -> list[dict[str, Any]]:
+    """With the fields that only the page has, each None where its column would say nothing."""
+    streams = contest.scenario.streams
     several = {f"several_{key}": streams[key].n_unique() > 1 for key in ("subject", "horizon")}
     is_mixed, is_compared = any(several.values()), len(contest.rows) > 1
-    added = subject.request.summary.filter(**contest.scenario.key, alpha=contest.alpha).to_dicts()
-    of_row = {(row["calibrator"], row.get(contest.scenario.model_column or "")): row for row in added}
     return [
-        of_row.get((row.calibrator, row.model), {})
-        | vars(row)
+        vars(row)
         | several
         | {
             "flag": promise(row),

@@ -62,7 +62,7 @@ def print_report(report: Report, console: Console, by: By = None, series: Names 
     analysis, request = report._analysis, report._request(by, series)
     judged = verdicts(analysis.contests)
     _print_heading(analysis, console, judged)
-    _print_summary(analysis, console, analysis.summary(by) if by and not series else request.summary)
+    _print_summary(analysis, console, analysis.summary(by if by and not series else analysis.model_columns))
     if (asked := request.series_summary()) is not None:
         _print_summary(analysis, console, asked)
     cases = [subjects(request, contest)[:1] for contest in analysis.contests[:MAX_VERDICTS]]

@@ -52,11 +52,11 @@ def _save(night: Night, log: Log, path: Path) -> str:
     }
     out = np.flatnonzero(np.isnan(units.results))
     steps = pl.DataFrame({"place": units.places}).with_row_index("forecast_id").cast(pl.Int64)
-    sets = log.scan("sets").filter(calibrator=calibrator).select("forecast_id", "alpha", "forecast", "lower", "upper")
-    sets = sets.collect().join(steps, on="forecast_id").with_columns(pl.col("forecast", "lower", "upper").clip(0))
+    logged = log.scan("sets").filter(calibrator=calibrator).select("forecast_id", "alpha", "forecast", "lower", "upper")
+    sets = logged.collect().join(steps, on="forecast_id").with_columns(pl.col("forecast", "lower", "upper").clip(0))
     added = _widened(pl.DataFrame({"place": out}), sets, "place", names)
-    note = pl.when(pl.col(_ESTIMATE).is_null()).then(pl.lit(f"{NO_SET}its baseline or a covariate cannot be used"))
-    added = added.with_columns(pl.lit(PARTS).alias(_KIND), note.alias(NOTE))
+    unusable = pl.when(pl.col(_ESTIMATE).is_null()).then(pl.lit(f"{NO_SET}its baseline or a covariate cannot be used"))
+    added = added.with_columns(pl.lit(PARTS).alias(_KIND), unusable.alias(NOTE))
     columns = [_KIND, _COUNTED, _ESTIMATE, *(name for ends in names.values() for name in ends), NOTE]
     own = [_as_typed(column) for column in units.table[out] if column.name not in (ROW, *columns)]
     tables = [added.drop("place").hstack(own).with_columns(pl.lit(None, pl.Float64).alias(_COUNTED))]
@@ -66,15 +66,15 @@ def _save(night: Night, log: Log, path: Path) -> str:
     for kind in totals.kinds:
         rows = estimates.filter(pl.col(TOTAL) == kind.spec)
         each = rows.unique("series", maintain_order=True).with_columns(omitted=kind.sums(totals.omitted).astype(int))
-        note = pl.when(pl.col("omitted") > 0).then(pl.format("leaves out units that have no set: {}", "omitted"))
-        note = note.when(pl.col("out") == 0).then(pl.lit("complete")).otherwise(pl.lit("a model's, with no guarantee"))
+        lack = pl.when(pl.col("omitted") > 0).then(pl.format("leaves out units that have no set: {}", "omitted"))
+        note = lack.when(pl.col("out") == 0).then(pl.lit("complete")).otherwise(pl.lit("a model's, with no guarantee"))
         each = each.select("series", note.alias(NOTE), pl.col(TOTAL).alias(_KIND), pl.col("counted").alias(_COUNTED))
         tables.append(_widened(each, rows, "series", names).drop("series").hstack(kind.keys.get_columns()))
     table = pl.concat(tables, how="diagonal_relaxed")
     table = pl.DataFrame([table[name] for name in (*(each.name for each in own), *columns)])
     export(table.lazy(), path, [log.folder])
-    units_out = f"{count(len(out), 'unit')} still out, calibrated by {calibrator}"
-    return f"{units_out}, and {count(table.height - len(out), 'total')},"
+    summed = f" and {count(table.height - len(out), 'total')} (a model's, with no guarantee)" if totals.kinds else ""
+    return f"{count(len(out), 'unit')} still out (by {calibrator}){summed}"
 
 
 def _widened(keys: pl.DataFrame, sets: pl.DataFrame, key: str, names: dict[float, tuple[str, str]]) -> pl.DataFrame:

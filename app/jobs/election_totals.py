@@ -56,6 +56,9 @@ class NightTotals:
 
     def notes(self) -> list[str]:
         notes, units = [], self._units
+        last_tenth = len(units.places) * (_TENTHS - 1) // _TENTHS
+        if self.kinds and not self._experiment.still_out and last_tenth < (self._experiment.warmup or 0):
+            notes.append("No total has an interval: the warm-up lasts past the night's last tenth. Lower --warmup.")
         silent = units.places[np.isnan(units.results[units.places]) & (not self._experiment.still_out)]
         for kind in self.kinds:
             for rows, words in (

@@ -44,11 +44,6 @@ class Request:
     series: tuple[str, ...] = ()
     confidence_set: bool = False
 
-    @cached_property
-    def summary(self) -> pl.DataFrame:
-        """With a row for each model."""
-        return self.analysis.summary(self.analysis.model_columns)
-
     def series_summary(self) -> pl.DataFrame | None:
         """The summary of the series that were asked for, under every model."""
         if not self.series:

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
-from driftline.reports.charts.subject import Subject
 from driftline.reports.page.page_tables import table, with_options
 from driftline.reports.sections import SECTIONS
 from driftline.reports.statistics.comparison import Contest
@@ -17,15 +16,14 @@ FIRST_ROWS = 6
 FIRST_REASONS = 4
 
 
-def answer(subjects: Sequence[Subject], verdict: Verdict, colours: Mapping[str, str]) -> str:
-    """`subjects` are those of one contest. What is broken now, and how an open run stands, come before the answer."""
+def answer(contest: Contest, verdict: Verdict, colours: Mapping[str, str]) -> str:
+    """What is broken now, and how an open run stands, come before the answer."""
     html = "".join(f'<p class="alarm">{with_options(alarm)}</p>' for alarm in verdict.alarms)
     if verdict.present:
         html += f'<p class="present">{with_options(" ".join(verdict.present))}</p>'
     html = f'<div class="verdict">{html}<p class="answer">{escape(verdict.answer)}</p>{_reasons(verdict.reasons)}</div>'
-    if not subjects:
+    if not (rows := summary_rows(contest)):
         return html
-    contest, rows = subjects[0].contest, summary_rows(subjects[0])
     added = [column for each in SECTIONS if each.applies(contest.scenario) for column in each.columns]
     columns = [*main_columns(contest.scenario.shape), *added]
     return html + table(of_candidates("", rows, columns, _legend(contest, rows)), colours, FIRST_ROWS)

@@ -56,7 +56,7 @@ def notebook_view(analysis: Analysis) -> str:
     else:
         for contest, verdict in list(zip(analysis.contests, verdicts(analysis.contests), strict=True))[:NOTEBOOK_CASES]:
             parts.append(f"<h4>{escape(verdict.heading)}</h4>" * bool(verdict.heading))
-            parts.append(answer(subjects(Request(analysis), contest), verdict, colours))
+            parts.append(answer(contest, verdict, colours))
         if len(analysis.contests) > NOTEBOOK_CASES:
             parts.append(f"<p>summary() has {count(len(analysis.contests) - NOTEBOOK_CASES, 'more table')}.</p>")
         with contextlib.suppress(InputError):
@@ -77,7 +77,7 @@ def _page(request: Request) -> str:
     every = [(each, names) for own, names in zip(cases, named, strict=True) for each in own]
     charts = PageCharts(list(analysis.calibrators), every)
     blocks: dict[str, list[str]] = {section.name: [] for section in SECTIONS}
-    answers, views, _ = [], [], request.summary  # which takes a turn of every scenario itself
+    answers, views = [], []
     for scenario in analysis.in_turn():
         for section in SECTIONS:
             for case, view, subject in section.among(cases):
@@ -87,7 +87,7 @@ def _page(request: Request) -> str:
                     )
         for case, contest in enumerate(contests):
             if contest.scenario is scenario:
-                answers.append(_shown_for("case", case, 0, answer(cases[case], judged[case], colours)))
+                answers.append(_shown_for("case", case, 0, answer(contest, judged[case], colours)))
                 views.append([charts.view(subject, named[case]) for subject in cases[case]])
     payload = json.dumps(charts.payload(views), separators=(",", ":"), ensure_ascii=False, allow_nan=False)
     return Template(_asset("page.html")).substitute(

@@ -69,7 +69,7 @@ class PageCharts:
             fitted |= subject.telling_streams(self._streams if subject.streams.height <= STREAMS else 2)
         listed = series_list.listed(subject, list(fitted), every=self._listed_left > 0)
         self._listed_left -= FIGURES_BYTES * listed.table.height + int(listed.table["name"].str.len_bytes().sum())
-        view = {
+        view: Entry = {
             "model": subject.model,
             "calibrators": [row.calibrator for row in subject.rows],
             "shown": _worth_a_line(subject),

@@ -76,7 +76,7 @@ def _sets(shape: Shape) -> list[Column]:
 
 
 def _tables(subject: Subject) -> list[TextTable]:
-    rows = summary_rows(subject)
+    rows = summary_rows(subject.contest)
     tested = {test["name"]: test for test in subject.contest.table(subject.request.confidence_set).to_dicts()}
     tests = [tested[row["name"]] for row in rows]
     about = "These are p-values. Kupiec and Christoffersen assume independent misses, so late labels, long horizons "

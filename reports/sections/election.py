@@ -1,5 +1,7 @@
 """Election night's totals. They have one outcome each, so they are counted and drawn, and never put to a test."""
 
+from dataclasses import replace
+
 import polars as pl
 
 from driftline.engine.totals.spec import PARTS, TOTAL
@@ -21,22 +23,16 @@ _COLOURS = {"held": "#0072B2", "missed": "#C24F00", "not known": "#8894A3"}
 
 
 def _has_totals(scenario: ScenarioSets) -> bool:
-    logs = [source.log for source in scenario.sources]
-    return (
-        len(logs) == 1 and logs[0].manifest.get("job") == "election" and TOTAL in logs[0].scan("sets").collect_schema()
-    )
+    source, *others = scenario.sources
+    return not others and source.log.manifest.get("job") == "election" and source.total is not None
 
 
 @remembered
 def _sets(scenario: ScenarioSets) -> pl.DataFrame:
     """With the `label`, and a `final` that is the last estimate where there is no label."""
     (source,) = scenario.sources
-    sets = source.log.scan("sets").filter(pl.col(TOTAL) != PARTS, arrival=source.arrival)
-    sets = sets.select("forecast_id", TOTAL, "series", "time", "calibrator", "alpha", "forecast", "lower", "upper")
-    labels = source.log.scan("labels").filter(arrival=source.arrival).select("forecast_id", "label")
-    final = pl.coalesce("label", pl.last("forecast").over(TOTAL, "series"))
-    sets = sets.join(labels, on="forecast_id", how="left", maintain_order="left")
-    return sets.with_columns(final=final, covered=pl.col("label").is_between("lower", "upper")).collect()
+    sets = pl.concat(replace(source, total=None).joined()).filter(pl.col(TOTAL) != PARTS)
+    return sets.with_columns(final=pl.coalesce("label", pl.last("forecast").over(TOTAL, "series"))).collect()
 
 
 def _coverage(scenario: ScenarioSets) -> pl.DataFrame:
@@ -72,7 +68,8 @@ def _kinds(subject: Subject) -> list[Choice]:
 
 
 def _closing_in(subject: Subject, style: Style) -> Chart | None:
-    sets = _sets(subject.scenario).filter(alpha=subject.alpha)
+    if (sets := _sets(subject.scenario).filter(alpha=subject.alpha)).is_empty():
+        return None
     if "series" in subject.choice:
         sets = sets.filter(series=checked(subject.choice["series"], sets["series"].to_list(), "total"))
     spec = checked(subject.choice.get("by", sets[TOTAL][0]), sets[TOTAL].to_list(), "total")

@@ -66,7 +66,8 @@ def _records(subject: Subject, table: pl.DataFrame, title: str, key: str) -> lis
     """A validator's row for each, with the red and the amber first."""
     order = [pl.col("zone").cast(pl.Enum(risk.ZONES)), pl.col("year" if key == "year" else "window_breaches")]
     worst = table.sort(order, descending=True, maintain_order=True)
-    keys, rows = _keys(subject, table, *(["year"] if key == "year" else [])), []
+    keys = _keys(subject, table, *(["year"] if key == "year" else []))
+    rows: list[list[str | Cell]] = []
     for row in worst.head(MOST_ROWS).to_dicts():
         recent = [f"{row['window_breaches']} in {row['window']}"] if key == "series" else []
         counts = [f"{row['breaches']:,} in {row['n']:,}", p_value(row["kupiec_p"]), p_value(row["christoffersen_p"])]

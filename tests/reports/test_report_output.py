@@ -159,6 +159,6 @@ from driftline.reports import terminal
 ours = report.Report([Log(sys.argv[1])])
 terminal.print_report(ours, Console(quiet=True))
 ours.html(sys.argv[1] + "/report.html")
-print(sorted({"altair", "arch", "numba", "pandas", "scipy.stats", "statsmodels"} & set(sys.modules)))
+print(sorted({"altair", "arch", "numba", "pandas", "scipy", "statsmodels"} & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", program, tmp_path], text=True).strip() == "[]"

@@ -36,7 +36,7 @@ class Outstanding:
 
     def summed(self, groups: Ints, count: int) -> tuple[Floats, Floats]:
         """For each group of these units: its votes, and the standard deviation of their logarithm."""
-        votes = np.bincount(groups, self.votes, count)
+        votes = np.bincount(groups, self.votes, count).astype(np.float64)
         gradient = np.zeros((count, self.terms.shape[1]))
         np.add.at(gradient, groups, self.votes[:, None] * self.terms)
         variance = ((gradient @ self.covariance) * gradient).sum(axis=1)

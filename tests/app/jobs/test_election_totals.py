@@ -96,6 +96,7 @@ def test_a_total_that_lacks_a_unit_or_its_result_is_named():
     unlabelled = logged["sets"].join(logged["labels"], on="forecast_id", how="anti")
     assert set(unlabelled["series"]) == {"Simulated East 1", "all"}
     assert "lack the units left out: Simulated West 2." in notes and "has none: Simulated East 1." in notes
+    assert "No total has an interval" in night_of(COUNTRY, warmup=271).totals.notes()[0]
 
 
 def test_the_votes_counted_within_units_hold_a_total_up():
