@@ -81,9 +81,9 @@ def _charted(subject: Subject) -> list[Choice]:
     """What was asked for or promised, where the verdict found a weak part, and a few of the other places it looked."""
     scenario, weak = subject.scenario, [part.kind for part in subject.rows[0].weak_parts]
     classes = [breakdown.CLASS] if subject.shape.classes else []
-    others = [
-        name for name in found_kinds(scenario) if name == breakdown.SERIES_SIZE or name in scenario.sources[0].carried
-    ]
+    # A column of costs sets each row's own target, which one dashed line would misstate.
+    carried = set(scenario.sources[0].carried) - set((scenario.setting("cost") or {}).values())
+    others = [name for name in found_kinds(scenario) if name == breakdown.SERIES_SIZE or name in carried]
     names = [*subject.request.by, *kinds(scenario), *classes, *weak, *others[:MOST_OTHERS]]
     return [{"by": name} for name in dict.fromkeys(names)]
 
