@@ -1,7 +1,7 @@
 """Finds the one clock on which all of a run's time columns can be compared."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import polars as pl
 
@@ -44,10 +44,10 @@ def common_clock(
 
 def clock_of_tables(forecasts: Sequence[Roles], labels: Sequence[LabelRoles], of_run: Clock | None) -> Clock:
     """`of_run` is the clock of an open run that they are to join."""
-    issues = {name: dtype for roles in forecasts for name, dtype in _issue_types(roles).items()}
+    issues = _merged(map(_issue_types, forecasts))
     columns = [(roles.table, [roles.target_time, roles.known_at]) for roles in forecasts]
     columns += [(roles.table, [roles.time, roles.known_at]) for roles in labels]
-    others = {name: dtype for table, names in columns for name, dtype in _time_types(table, names).items()}
+    others = _merged(_time_types(table, names) for table, names in columns)
     if of_run is None:
         return common_clock(issues, others, [table for table, _ in columns])
     own = common_clock(issues, others, [table for table, _ in columns]) if issues or others else of_run
@@ -61,6 +61,14 @@ def clock_of_tables(forecasts: Sequence[Roles], labels: Sequence[LabelRoles], of
         if isinstance(dtype, pl.Datetime) and of_run.scale != "date":
             _check_zone(name, dtype.time_zone, of_run.zone)
     return of_run
+
+
+def _merged(types: Iterable[Mapping[str, pl.DataType]]) -> dict[str, pl.DataType]:
+    """All frames have one name, so two columns of different types may have one description."""
+    merged: dict[str, pl.DataType] = {}
+    for name, dtype in (pair for each in types for pair in each.items()):
+        merged[name if merged.get(name, dtype) == dtype else f"another {name}"] = dtype
+    return merged
 
 
 def _check_zone(name: str, zone: str | None, of_run: str | None) -> None:

@@ -165,7 +165,7 @@ def _following(roles: Roles, named: Named, history: Reading) -> Roles:
     columns = {name: table.find(name) or name for name in history.carried}
     options = dict.fromkeys(named.groups, "--group") | {name: each[1] for name, each in roles.needs.row_columns.items()}
     for name, logged in history.carried.items():
-        if not table.find(name) and options.get(logged, "--weight") != "--weight":
+        if not table.find(name) and options.get(logged) not in (None, "--weight", "--total"):
             roles.notes.append(f"{table.name} has no column '{name}', so for {options[logged]} its cells are empty.")
     return replace(
         roles,

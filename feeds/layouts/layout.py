@@ -116,7 +116,8 @@ class Layout:
 
     def band_of(self, point: str) -> Model:
         """The model whose point forecast is this column."""
-        model = self.by_name.get(point) or self.by_name.get(point.removesuffix("-median")) or self.unnamed_model()
+        alike = (model for name, model in self.by_name.items() if name.casefold() == point.casefold())
+        model = self.by_name.get(point.removesuffix("-median")) or next(alike, self.unnamed_model())
         # The only band in a table is the point's, unless it is named for another column.
         if not (model.has_band or self.names_its_models) and len(self.by_name) == 1:
             ((name, only),) = self.by_name.items()

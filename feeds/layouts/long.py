@@ -11,7 +11,8 @@ import numpy as np
 import polars as pl
 
 from driftline.engine.errors import InputError, suggestion
-from driftline.feeds.layouts.layout import MODELS, Layout
+from driftline.feeds.carried import as_type_or_wider
+from driftline.feeds.layouts.layout import MODELS, TIMES, Layout
 from driftline.feeds.layouts.models import SAMPLE, Model, from_samples
 from driftline.feeds.layouts.peeking import distinct_cells, first_rows
 from driftline.feeds.layouts.reshaped import reshaped
@@ -147,23 +148,19 @@ class Long(Layout):
         if "model" in rows and "model" not in kept and rows["model"].n_unique() > 1:
             rows, kept = rows.rename({"model": "model_id"}), ["model_id", *kept]
         levels = pl.Series(list(values), dtype=pl.Float64) * (100 if stacking.in_percent else 1)
-        changed = [stacking.value, *[stacking.level] * (stacking.are_samples or stacking.in_percent)]
         places, ranks = np.divmod(np.arange(len(rows) * len(levels)), len(levels))
         own = {
             stacking.level: levels.round(9).gather(ranks),
             stacking.value: pl.concat(list(values.values())).gather(ranks * len(rows) + places),
         }
         long = rows[places].with_columns(**own, **({stacking.kind: pl.lit("quantile")} if stacking.kind else {}))
-        # A typed file gets its own types back, since a hub checks them. The values may no longer be whole.
-        is_typed = any(dtype != pl.String for dtype in file.schema.values())
-        types = {
-            name: dtype for name, dtype in file.schema.items() if is_typed and name in kept and name not in changed
-        }
-        return (
-            long.select(kept)
-            .cast(pl.Schema(types))
-            .rename({stacking.level: "quantile_level"} if stacking.are_samples else {})
-        )
+        long = long.select(kept)
+        if any(dtype != pl.String for dtype in file.schema.values()):
+            # A typed file gets its own types back, since a hub checks them. The values may no longer be whole.
+            free = [stacking.value, *[stacking.level] * (stacking.are_samples or stacking.in_percent)]
+            types = {name: dtype for name, dtype in file.schema.items() if name in kept and name not in free}
+            long = long.with_columns(as_type_or_wider(long[name], dtype).alias(name) for name, dtype in types.items())
+        return long.rename({stacking.level: "quantile_level"} if stacking.are_samples else {})
 
 
 def _is_stacked(table: Table, level: str, value: str) -> bool:
@@ -172,9 +169,10 @@ def _is_stacked(table: Table, level: str, value: str) -> bool:
     rows = first_rows(table, dict.fromkeys(others, "text"))
     if rows is None:
         return False
-    others = [name for name in others if rows[name].n_unique() < len(rows)]
-    times = [name for name in others if table.holds_dates(name) or name.casefold() in ("time", "ds", "id")]
-    return bool(times) and 1.5 * rows.n_unique(others) <= len(rows)
+    times = [name for name in others if table.holds_dates(name) or table.find(*TIMES, "time") == name]
+    others = [name for name in others if name in times or rows[name].n_unique() < len(rows)]
+    is_telling = times or level.casefold().startswith(("quantile", "percentile", "sample"))
+    return bool(is_telling and others) and 1.5 * rows.n_unique(others) <= len(rows)
 
 
 def _shared_name(files: Sequence[Table]) -> str:

@@ -1,5 +1,6 @@
 """Opens a run's tables and recognises the layout of each."""
 
+import contextlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -143,8 +144,9 @@ def _opened(source: Any, options: ReadOptions, history: Reading | None) -> Layou
     try:
         (table,) = _tables([source], options, history)
     except InputError:
-        if layout := Sktime.open(source, None, options):
-            return layout
+        with contextlib.suppress(InputError):  # The first fault is the one to report.
+            if layout := Sktime.open(source, None, options):
+                return layout
         raise
     return Sktime.open(source, table, options) or Layout(table)
 

@@ -21,7 +21,8 @@ class BigQuery(Layout):
         return [self.band_of(self.table.require("forecast_value", "--forecast"))]
 
     def band_of(self, point: str) -> Model:
-        band = self.by_name.get("prediction_interval", Model("")).band
+        lower, upper = (self.table.find(f"prediction_interval_{end}_bound") for end in ("lower", "upper"))
+        band = (lower, upper) if lower and upper else None
         if not (band and (column := self.table.find("confidence_level"))):
             return Model("", point, band=band)
         levels = self.table.read({column: "number"})[column].drop_nulls().unique()

@@ -13,7 +13,7 @@ from driftline.feeds.layouts.models import Model, from_samples
 from driftline.feeds.layouts.reshaped import reshaped
 from driftline.feeds.tables import ROW, ReadOptions
 
-_PART = re.compile(r"(?P<component>.+)_(?P<part>q[01]\.\d{2,3}|s\d+)")
+_PART = re.compile(r"(?P<component>.+)[_ ](?P<part>q[01]\.\d{2,3}|s\d+)", re.IGNORECASE)
 _FEWEST_SAMPLES = 10
 
 
@@ -68,7 +68,7 @@ class Darts(Layout):
     def _components(self) -> dict[str, dict[str, str]]:
         found: dict[str, dict[str, str]] = {}
         for match in filter(None, map(_PART.fullmatch, self.table.columns)):
-            found.setdefault(match["component"], {})[match["part"]] = match[0]
+            found.setdefault(match["component"], {})[match["part"].lower()] = match[0]
         return {name: parts for name, parts in found.items() if self._is_whole(name, parts)}
 
     def _is_whole(self, name: str, parts: dict[str, str]) -> bool:

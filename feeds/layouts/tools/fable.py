@@ -44,7 +44,7 @@ class Fable(Layout):
         return super().time_column() or self.table.find("year", "index")
 
     def distribution(self) -> str | None:
-        columns = self.table.columns[: self.table.columns.index(self.table.require(".mean", "--forecast"))]
+        columns = self.table.columns
         found = (name for name, cells in first_cells(self.table, columns).items() if cells.str.contains(_SPELLED).any())
         return next((name for name in found if name != self.table.find(".model")), None)
 

@@ -11,7 +11,7 @@ from driftline.feeds.layouts.models import Model
 from driftline.feeds.layouts.reshaped import reshaped
 from driftline.feeds.tables import ROW, ReadOptions
 
-_FORECAST = re.compile(r"yhat(?P<horizon>[1-9]\d*)(?P<level> [\d.]+%)?")
+_FORECAST = re.compile(r"yhat(?P<horizon>[1-9]\d*)(?P<level> [\d.]+%)?", re.IGNORECASE)
 
 
 class NeuralProphet(Layout):

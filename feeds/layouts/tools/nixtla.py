@@ -18,7 +18,7 @@ from driftline.feeds.tables import ROW, SAVED_INDEX, Table
 from driftline.feeds.tables.cells.numbers import count_numbers
 from driftline.feeds.tables.cells.text import present
 
-_PART = re.compile(r"(?P<model>.+)(?:-(?:lo|hi|median|q|ql)(?:-?[\d.]+)?|_ql[\d.]+)")
+_PART = re.compile(r"(?P<model>.+)(?:-(?:lo|hi|median|q|ql)(?:-?[\d.]+)?|_ql[\d.]+)", re.IGNORECASE)
 _PARAMETER = re.compile(r"(?P<model>.+)-(?:loc|scale|df|logits|total_count|log_mu|(?:lambda|weight|mu|std)-\d+)")
 _MEASURE = re.compile(
     r"(?:(?P<of>.*)[ _-])?(?P<measure>err|errors?|resid|residuals?|ae|se|ape|mae|mse|rmse|s?mape|loss)", re.IGNORECASE

@@ -12,8 +12,8 @@ from driftline.feeds.layouts.layout import Layout
 from driftline.feeds.layouts.models import Model, from_samples
 from driftline.feeds.layouts.peeking import are_folds, first_cells
 
-_SAMPLE = re.compile(r"pred_boot_\d+")
-_QUANTILE = re.compile(r"q_0\.\d+")
+_SAMPLE = re.compile(r"pred[_ ]boot[_ ]\d+", re.IGNORECASE)
+_QUANTILE = re.compile(r"q[_ ]0\.\d+", re.IGNORECASE)
 
 
 class Skforecast(Layout):

@@ -23,11 +23,12 @@ from driftline.feeds.layouts.models import Model
 from driftline.feeds.layouts.peeking import first_rows
 from driftline.feeds.layouts.reshaped import reshaped, with_row_labels
 from driftline.feeds.tables import ROW, ReadOptions, Table, open_table
+from driftline.feeds.tables.formats.delimited import top_lines
 from driftline.feeds.tables.formats.files import File
 from driftline.feeds.tables.formats.lines import Lines
 from driftline.feeds.tables.source import Notes
 
-_DATE = re.compile(r"\d{4}(?:-\d\d.*|Q\d)")
+_DATE = re.compile(r"\d{4}(?:[-/.]\d\d.*|Q\d)|(?:\d\d?[-/. ]\w+|[A-Z][a-z]+ \d\d?,)[-/. ]\d{2,4}.*")
 _SHARE = re.compile(r"0\.\d+")
 _ENDS = ("lower", "upper")
 _MOST_LEVELS = 4
@@ -98,18 +99,19 @@ def _of_text(path: str | os.PathLike[str], options: ReadOptions) -> tuple[Table,
     """pandas writes a row for each level, with nothing above the index, and then the index's names if it has any."""
     if not os.path.isfile(path):  # noqa: PTH113 - never raises; and a pipe can be read only once
         return None
-    file = File(os.fspath(path))
-    if not re.match(rb'(\xef\xbb\xbf|\xff\xfe)?("")?[,;\t]', file.head(8)):
-        return None
-    lines = Lines(file, options.encoding, Notes()).head().decode().splitlines()[: _MOST_LEVELS + 1]
-    rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=lines[0].lstrip('"')[0])]
-    top = list(itertools.takewhile(lambda row: row and not row[0] and any(row), rows))
+    delimiter, lines = top_lines(Lines(File(os.fspath(path)), options.encoding, Notes()).head(), options)
+    split = ([cell.strip() for cell in next(csv.reader([line], delimiter=delimiter), [])] for line in lines)
+    rows = [(number, row) for number, row in enumerate(split, 1) if any(row)]
+    rows = list(itertools.dropwhile(lambda each: each[1][0] or sum(map(bool, each[1])) < 2, rows))  # titles
+    top = [row for _, row in itertools.takewhile(lambda each: not each[1][0], rows[:_MOST_LEVELS])]
+    top[:1] = [[cell.removesuffix(".0") for cell in row] for row in top[:1]]
     names = [tuple(filter(None, column)) for column in zip(*top, strict=False)]
     if _count_places(names) < 2:
         return None
     width = next(at for at, each in enumerate(names) if each)
-    has_index_names = len(rows) > len(top) and not any(rows[len(top)][width:]) and not rows[len(top)][0][:1].isdigit()
-    wide = open_table(path, replace(options, header_row=len(top) + has_index_names))
+    below = rows[len(top)][1] if len(rows) > len(top) else ["0"]
+    has_index_names = not any(below[width:]) and not below[0][:1].isdigit()
+    wide = open_table(path, replace(options, header_row=rows[len(top) - 1 + has_index_names][0]))
     return wide, {column: each for column, each in zip(wide.columns, names, strict=False) if each}
 
 

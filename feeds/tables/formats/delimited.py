@@ -30,14 +30,11 @@ class Delimited(Source):
     def __init__(self, lines: Lines, head: bytes, options: ReadOptions) -> None:
         self.lines, self.name, self.notes = lines, lines.file.name, lines.notes
         given = options.header_row
-        top = [line.decode() for line in itertools.islice(io.BytesIO(head), (given or 0) + HEAD_ROWS)]
-        if declared := DELIMITER_LINE.fullmatch(top[0]):
-            top[0] = "\n"
-        self.delimiter = options.delimiter or (declared[1] if declared else _detect_delimiter(top[(given or 1) - 1 :]))
+        self.delimiter, top = top_lines(head, options)
         starts, rows = self._trimmed_rows(top)
-        self.starts_with_a_gap = bool(rows and rows[0] and not rows[0][0])
         position = None if given is None else sum(start < given - 1 for start in starts)
         header = find_header(self, rows, position)
+        self.starts_with_a_gap = any(any(row) and not row[0] for row in rows[: header.first_data + 1])
         sample = [row for row in rows[header.first_data :] if not is_blank(row)]
         self.lines_above = [*starts, len(top)][header.first_data]
         names = unescaped(pl.Series(header.names, dtype=pl.String)).to_list()
@@ -225,6 +222,15 @@ class Delimited(Source):
             f"{self.where(row)} has {len(cells)} cell{'s' * (len(cells) > 1)}, but the header has {width}. "
             f"{cure}, or check --delimiter and --header-row."
         )
+
+
+def top_lines(head: bytes, options: ReadOptions) -> tuple[str, list[str]]:
+    """The delimiter, and the lines among which the header must be."""
+    given = options.header_row
+    top = [line.decode() for line in itertools.islice(io.BytesIO(head), (given or 0) + HEAD_ROWS)]
+    if declared := DELIMITER_LINE.fullmatch(top[0]):
+        top[0] = "\n"
+    return options.delimiter or (declared[1] if declared else _detect_delimiter(top[(given or 1) - 1 :])), top
 
 
 def _detect_delimiter(lines: Sequence[str]) -> str:

@@ -94,7 +94,7 @@ class File:
 
     def estimated_lines(self, newline: bytes) -> int:
         with self._reading(), self._stored() as stored:
-            head = (gzip.GzipFile(fileobj=stored) if self.gzipped else stored).read(1 << 20)
+            head = (gzip.GzipFile(fileobj=stored) if self.gzipped else stored).read(CHUNK_BYTES // 2)
             lines = (head.count(newline) or head.count(b"\r")) + (not head.rstrip(b"\0").endswith((newline, b"\r")))
             return round(lines * self._size / max(stored.tell(), 1))
 

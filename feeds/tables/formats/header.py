@@ -113,7 +113,7 @@ def _header_position(source: Source, rows: Sequence[Row]) -> int:
         if not _is_labelled_value(row) or not any(not _values(rows[other]) for other in spanning if other > at):
             break
     first = spanning[0] if spanning else used[0]
-    if _values(rows[first]) < _values(body[-1]) or not _values(rows[first]) or _names_years(rows[first:]):
+    if _values(rows[first]) < max(map(_values, body[-2:])) or not _values(rows[first]) or _names_years(rows[first:]):
         return first  # Some names are numbers, such as years or quantile levels.
     if above := [at for at in used if at < first]:
         return above[-1]  # The rows are wider than their header, which is reported when they are read.

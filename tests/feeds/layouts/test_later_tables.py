@@ -45,7 +45,8 @@ def test_horizons_stay_right_day_after_day(name, horizons, has_cutoffs):
     reading = stored(inputs_of(backtest(times, range(18), horizons)))
     for at in range(18, 24):
         today = backtest(times, [at], horizons).drop("y", *([] if has_cutoffs else ["cutoff"]))
-        assert rows_of(inputs := inputs_of(today, reading))["horizon"].to_list() == [*range(1, horizons + 1)] * 2
+        inputs = inputs_of(today, reading)
+        assert rows_of(inputs)["horizon"].to_list() == [*range(1, horizons + 1)] * 2
         reading = stored(inputs)
 
 
@@ -81,7 +82,7 @@ def test_a_zone_that_appears_or_goes_is_refused_as_in_one_call(first, later, tmp
     hours = [str(datetime(2024, 6, 1, hour)) for hour in range(24)]
     history, today = (
         backtest([each + first for each in hours], range(18)),
-        backtest([each + later for each in hours], [18]),
+        backtest([each + later for each in hours], [18], known=0).drop("y"),
     )
     driftline.calibrate(history, "aci", out=tmp_path / "run")
     for tables, settings in (([history, today], {}), (today, {"out": tmp_path / "run"})):

@@ -10,6 +10,7 @@ import pytest
 from reading_rig import inputs_of, rows_of
 
 import driftline
+from driftline.engine.events import Labels
 
 SAVED = Path(__file__).parent / "saved"
 Z_80, Z_90 = 1.2815515655, 1.6448536270
@@ -53,7 +54,7 @@ def test_real_output_is_read_and_every_forecast_finds_its_label(name, settings, 
     assert point is None or rows["value"][0] == float(cells[point])
     assert band is None or rows["lower", "upper"].row(0) == tuple(float(cells[end]) for end in band)
     for feed in inputs.label_feeds:
-        labels = next(feed.read()).labels
+        labels = Labels.concat([events.labels for events in feed.read()])
         known = set(zip((feed.names[code] for code in labels.series), inputs.clock.times(labels.target), strict=True))
         assert set(rows["series", "target"].rows()) <= known
 
@@ -89,23 +90,53 @@ BIGQUERY = "standard_error,confidence_level,prediction_interval_lower_bound,pred
 DOCUMENTED = {
     "mlforecast, points": ("unique_id,ds,cutoff,y,Ridge", "a,DAY,2024-01-01,1,10", {}, (10, None, None)),
     "mlforecast, interval": ("unique_id,ds,cutoff,y,M,M-lo-90,M-hi-90", f"a,DAY,2024-01-01,1,10,{ENDS}", {}, BAND_90),
-    "neuralforecast, levels": ("unique_id,ds,cutoff,M-median,M-lo-90.0,M-hi-90.0,y", f"a,DAY,2024-01-01,10,{ENDS},1", {}, BAND_90),
-    "neuralforecast, quantiles": ("unique_id,ds,cutoff,M_ql0.1,M_ql0.5,M_ql0.9,y", f"a,DAY,2024-01-01,{DECILES},1", {}, BAND_90),
-    "timesfm": ("unique_id,ds,timesfm,timesfm-q-0.1,timesfm-q-0.5,timesfm-q-0.9,y", f"a,DAY,10,{DECILES},1", ISSUE | {"alphas": 0.2}, (10, 10 - Z_80, 10 + Z_80)),
+    "neuralforecast, levels": (
+        "unique_id,ds,cutoff,M-median,M-lo-90.0,M-hi-90.0,y",
+        f"a,DAY,2024-01-01,10,{ENDS},1",
+        {},
+        BAND_90,
+    ),
+    "neuralforecast, quantiles": (
+        "unique_id,ds,cutoff,M_ql0.1,M_ql0.5,M_ql0.9,y",
+        f"a,DAY,2024-01-01,{DECILES},1",
+        {},
+        BAND_90,
+    ),
+    "timesfm": (
+        "unique_id,ds,timesfm,timesfm-q-0.1,timesfm-q-0.5,timesfm-q-0.9,y",
+        f"a,DAY,10,{DECILES},1",
+        ISSUE | {"alphas": 0.2},
+        (10, 10 - Z_80, 10 + Z_80),
+    ),
     "prophet, points": ("ds,yhat,y,cutoff", "DAY,10,1,2024-01-01", {}, (10, None, None)),
     "prophet, interval": ("ds,yhat,yhat_lower,yhat_upper,y,cutoff", f"DAY,10,{ENDS},1,2024-01-01", {}, BAND_90),
     "gluonts, points": ("item_id,start_date,timestamp,mean,y", "a,2024-01-02,DAY,10,1", {}, (10, None, None)),
     "gluonts, quantiles": ("item_id,start_date,timestamp,p10,p50,p90,y", f"a,2024-01-02,DAY,{DECILES},1", {}, BAND_90),
     "autogluon": ("item_id,timestamp,mean,0.05,0.95,target", f"a,DAY,10,{ENDS},1", ISSUE, BAND_90),
-    "chronos": ("item_id,timestamp,target_name,predictions,0.05,0.95,target", f"a,DAY,target,10,{ENDS},1", ISSUE, BAND_90),
+    "chronos": (
+        "item_id,timestamp,target_name,predictions,0.05,0.95,target",
+        f"a,DAY,target,10,{ENDS},1",
+        ISSUE,
+        BAND_90,
+    ),
     "bigquery": (f"forecast_timestamp,forecast_value,{BIGQUERY},y", f"DAY 00:00:00,10,1,0.9,{ENDS},1", ISSUE, BAND_90),
     "fable, points": (".id,.model,Day,v,.mean,y", "1,ets,DAY,sample[100],10,1", {}, (10, None, None)),
     "fable, distribution": (".id,.model,Day,v,.mean,y", '1,ets,DAY,"N(10, 1)",10,1', {}, BAND_90),
     "fable, hilo": (".id,.model,Day,.mean,90%,y", f'1,ets,DAY,10,"[ {ENDS.replace(",", ", ")}]90",1', {}, BAND_90),
     "fable, unpacked": (".id,.model,Day,.mean,90%_lower,90%_upper,y", f"1,ets,DAY,10,{ENDS},1", {}, BAND_90),
-    "modeltime, points": (".model_id,.model_desc,.key,.index,.value,y", "1,ETS,prediction,DAY,10,1", {}, (10, None, None)),
-    "modeltime, interval": (".model_id,.model_desc,.key,.index,.value,.conf_lo,.conf_hi,y", f"1,ETS,prediction,DAY,10,{ENDS},1", {}, BAND_90),
-}  # fmt: skip
+    "modeltime, points": (
+        ".model_id,.model_desc,.key,.index,.value,y",
+        "1,ETS,prediction,DAY,10,1",
+        {},
+        (10, None, None),
+    ),
+    "modeltime, interval": (
+        ".model_id,.model_desc,.key,.index,.value,.conf_lo,.conf_hi,y",
+        f"1,ETS,prediction,DAY,10,{ENDS},1",
+        {},
+        BAND_90,
+    ),
+}
 
 
 @pytest.mark.parametrize("name", DOCUMENTED)

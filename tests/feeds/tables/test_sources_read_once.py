@@ -9,13 +9,15 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 import pytest
-from reading_rig import inputs_of, rows_of
+from reading_rig import rows_of
 
 import driftline
 from driftline.feeds import time_order
 from driftline.feeds.tables import ROW, columns, open_table, spool
 from driftline.feeds.tables.cells import survey
 from driftline.feeds.tables.formats import files
+from driftline.jobs.inputs import Inputs
+from driftline.settings.experiment import Experiment
 
 TIMES = np.arange(60)
 FORECASTS = pl.DataFrame({"series": np.repeat(["a", "b"], 60), "time": np.tile(TIMES, 2), "forecast": np.arange(120.0)})
@@ -89,7 +91,7 @@ def test_a_replay_samples_a_file_once_and_then_reads_it_through(sample_bytes, op
     series, time = np.divmod(np.arange(6000), 2000)
     rows = pl.DataFrame({"series": series, "time": time, "y": time / 8, "forecast": 1.5, "price": time % 9})
     rows.sort(order, maintain_order=True).write_csv(path := tmp_path / "f.csv")
-    opened, plain = [], io.open
+    opened, plain, experiment = [], io.open, Experiment.of({"data": path})
 
     def counting(file, *rest, **named):
         opened.extend([file] if file in (path, str(path)) else [])
@@ -97,7 +99,7 @@ def test_a_replay_samples_a_file_once_and_then_reads_it_through(sample_bytes, op
 
     monkeypatch.setattr(io, "open", counting)
     monkeypatch.setattr(builtins, "open", counting)
-    assert len(rows_of(inputs := inputs_of(path))) == 6000
+    assert len(rows_of(inputs := Inputs(experiment))) == 6000
     assert len(opened) == opens
     assert inputs.tables[0].sha256 == hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
