@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import polars as pl
@@ -120,7 +120,8 @@ class Pipeline:
             for name in ("bands", "own_bands"):
                 if (bands := getattr(made, name)) is not None and (is_swapped := bands[..., 0] > bands[..., 1]).any():
                     scenario.swapped += int(is_swapped.any(axis=1).sum())
-                    made = replace(made, **{name: np.sort(bands)})
+                    in_order: dict[str, Any] = {name: np.sort(bands)}
+                    made = replace(made, **in_order)
             if self._is_split:
                 none = np.full((len(made), scenario.calibrators.columns), np.nan)
                 answers = Answers(none, none, none, pending=np.zeros(len(arrived), np.int64))

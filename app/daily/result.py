@@ -102,8 +102,11 @@ class Result:
             parts.append(_Part(feed, sources[place] if is_as_given else None, added))
         for spec in (parse_total(text) for text in specs if text != PARTS):
             for _, feed, own in _by_table(done, done.totals.get(spec.text) or no_totals(_no_rows(done))):
-                totals = total_rows(done, spec, feed, own, added_columns(done, feed, own, picked))
-                parts.append(_TotalsPart(feed, None, totals.added, totals))
+                # A forecaster makes all horizons from one row, which can stand for only one total at a time.
+                apart = np.unique(own.horizon) if done.job.forecaster and spec.horizons is None else ()
+                for some in [own.take(own.horizon == each) for each in apart] or [own]:
+                    totals = total_rows(done, spec, feed, some, added_columns(done, feed, some, picked))
+                    parts.append(_TotalsPart(feed, None, totals.added, totals))
         self._parts, self._given, self._done = parts, given, done
         self._is_lengthened = is_lengthened(done, parts[-1].feed, picked)
         self.count = sum(len(part.added) for part in parts)

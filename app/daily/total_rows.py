@@ -1,5 +1,6 @@
 """The totals that await a label. Each is told by the row of its last part that does, which has its keys."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -90,5 +91,5 @@ def spec_column(text: str, added: pl.DataFrame) -> pl.Series:
     return pl.repeat(text, len(added), dtype=pl.String, eager=True).alias(SPEC)
 
 
-def _model_of(series: str, models: list[str]) -> int:
+def _model_of(series: str, models: Sequence[str]) -> int:
     return models.index(max((model for model in models if series.endswith(f"/{model}")), key=len))

@@ -1,9 +1,8 @@
 """The JSON lines of totals, which follow the answer to the line that completed them."""
 
 import json
+import math
 from collections.abc import Callable, Iterator, Sequence
-
-import numpy as np
 
 from driftline.engine.ordering.clock import Clock
 from driftline.engine.pipeline import Outcome
@@ -26,7 +25,7 @@ def total_lines(
             "series": [names[code] for code in rows.series.tolist()],
             "horizon": rows.horizon.tolist(),
             **{name: clock.times(ticks).to_list() for name, ticks in times.items()},
-            "forecast": np.where(np.isnan(rows.value), None, rows.value).tolist(),  # type: ignore[call-overload]
+            "forecast": [None if math.isnan(each) else each for each in rows.value.tolist()],
             "status": ["part_missing" if each == NO_FORECAST else STATUSES[each] for each in sets.status.tolist()],
         }
         for turn, cells, own in zip(rows.row.tolist(), zip(*columns.values(), strict=True), worded(sets), strict=True):

@@ -125,7 +125,7 @@ def assemble(experiment: Experiment, job: Job) -> Assembly:
 
 def _chosen_rules(experiment: Experiment, schema: Schema, setup: Setup) -> list[ChosenRule]:
     """`raw` is left out where the models have no band at these levels. The reading has a note on that."""
-    if not getattr(schema, "lacks_own_bands", False):
+    if not schema.lacks_own_bands:
         return catalog.chosen_rules(experiment.calibrators, setup)
     choices = [each for each in experiment.calibrators if not (isinstance(each, str) and each.strip().lower() == "raw")]
     return [each for each in catalog.chosen_rules(choices, setup) if each.spec != "raw"]
