@@ -13,9 +13,7 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 ANY_HORIZON = int(np.iinfo(np.int64).min)
-UNTIMED = (
-    ANY_HORIZON + 2
-)  # the `known_at` of a label that has an id and no time: it arrives as if on its forecast's row
+UNTIMED = ANY_HORIZON + 2  # the `known_at` of a label that has an id and no time at all
 
 
 @dataclass(frozen=True, slots=True)
@@ -152,7 +150,7 @@ class Labels(Block):
     value: Floats
     row: Ints
     after: Flags  # it follows the forecasts of its instant
-    by_steps: Flags  # the source gives no time for it, so it arrives by the count of steps
+    by_steps: Flags  # the source gives no time for it, so it arrives by the count of steps, or at its target
     case: Ints | None = None  # as in ForecastRows. It alone then finds the forecast; `series` and `target` are unread.
 
 

@@ -49,7 +49,7 @@ class Responder:
         self._parser = Parser(self._dialect, self._asked, state.names.as_stored)
         self.parse = self._parser.line
         self._wording = Wording(self._schema, state.assembly)
-        state.names.blame(lambda row: "A line")
+        state.names.blame(lambda row: "a live line")
         self._streams: dict[str, dict[int, int]] = {}  # each one's last time, by series and horizon
         self._issues: dict[str, tuple[int, dict[int, int]]] = {}  # a series' issue time, and its targets' horizons
         self._series_times: dict[str, int] = {}

@@ -44,8 +44,11 @@ class Cases:
         asked, held = asked[is_own], held[is_own]
         if (is_changed := are_changed(asked, held)).any():
             earlier = held[is_changed.argmax()]
-            where = f"one that the run took earlier, issued at {self._clock.show(earlier['time'])}"
-            where = self._names.where_row(earlier["row"]) if earlier["id"] >= self.first_id else where
+            where = self._names.where_row(earlier["row"]) if earlier["id"] >= self.first_id else None
+            where = where or (
+                f"one that the run took earlier, issued at {self._clock.show(earlier['time'])}. "
+                "--id row counts from the top, so it needs the whole table each time"
+            )
             raise self._changed(rows, int(asked[is_changed.argmax()]), where)
         is_repeat = np.bincount(asked, minlength=len(rows)) > 0
 

@@ -133,7 +133,7 @@ class Matcher:
             return np.zeros(len(forecasts), np.bool_)
         labels = self.labels.records[places]
         is_earlier = (labels["known_at"] < forecasts.known_at[rows] - self.least_delay) & ~np.isnan(labels["value"])
-        is_earlier &= labels["known_at"] != UNTIMED
+        is_earlier &= ~labels["by_steps"]
         if self.in_turns:
             is_earlier &= self._turns(places) < forecasts.row[rows]
         newly_used = np.unique(places[is_earlier & ~labels["used"]])
@@ -230,11 +230,11 @@ class Matcher:
         is_news = np.flatnonzero(revision >= 0)
         forecasts, labels = records[0].take(forecast_places[is_news]), records[1].take(label_places[is_news])
         known_at, by_steps = labels["known_at"], labels["by_steps"]
-        if "target" in forecasts.dtype.names:
-            is_untimed = known_at == UNTIMED
-            known_at = np.where(is_untimed, forecasts["target"] + self.label_wait, known_at)
-            by_steps = by_steps & ~is_untimed
-        known_at = not_before_issue(known_at, forecasts["time"], self.least_delay)
+        if "target" in forecasts.dtype.names:  # Its id found it, so it may not know when it is due.
+            due = np.maximum(known_at, forecasts["target"] + self.label_wait)
+            known_at, by_steps = np.where(by_steps, due, known_at), np.zeros_like(by_steps)
+        by_steps = by_steps & (known_at <= forecasts["time"])
+        known_at = not_before_issue(known_at, forecasts["time"], self.least_delay * ~by_steps)
         lead = np.where(by_steps, lead_of(forecasts["horizon"]), TIMED)
         after = labels["after"] | (known_at == forecasts["time"])
         matched = _matched(forecasts, known_at, after, lead, labels["value"], revision[is_news])
@@ -249,11 +249,9 @@ class Matcher:
         return _matched(self.forecasts.records[places], zeros + time, zeros != 0, zeros + TIMED, empty, zeros)
 
 
-def not_before_issue(known_at: Ints, issued_at: Ints, least_delay: int) -> Ints:
+def not_before_issue(known_at: Ints, issued_at: Ints, least_delay: Ints | int) -> Ints:
     """When labels set out, so that each arrives after its own forecast, however long it is delayed."""
-    if not least_delay:
-        return np.maximum(known_at, issued_at)
-    return np.where(known_at == UNTIMED, issued_at, np.maximum(known_at, issued_at - least_delay + 1))
+    return np.maximum(known_at, issued_at - np.maximum(least_delay - 1, 0))
 
 
 def _matched(forecasts: Records, known_at: Ints, after: Flags, lead: Ints, value: Floats, revision: Ints) -> Matched:

@@ -110,7 +110,8 @@ class EventFeed:
         known_at, target, has_id = record.known_at, record.time or 0, record.id is not None
         follows, by_steps = known_at is None and self.first is not None, False
         if known_at is None and not follows:
-            known_at, by_steps = UNTIMED if has_id else target, has_id or not self._dialect.schema.has_targets
+            known_at = UNTIMED if record.time is None else target
+            by_steps = has_id or not self._dialect.schema.has_targets
         known_at = max(self._reached, self._started_at) if known_at is None else self._reach(known_at)
         for series in [0] if has_id else map(self._series.code, record.series):
             self._block.add_label(record, known_at, series, self._rows, target, follows, by_steps)

@@ -67,6 +67,18 @@ def test_a_label_with_no_time_follows_the_cases_of_its_own_time(monkeypatch):
     assert half_widths(apart) == expected
 
 
+def test_a_label_with_a_time_but_no_known_at_arrives_no_sooner_than_that_time_or_its_target():
+    def labels(*times):
+        return [Label(time, 1.0, id=name) for time, name in zip(times, "ab", strict=True)]
+
+    for ahead, expected in ((None, [2, 3, 4, 5]), (3, [4, 5])):
+        forecasts = [
+            Forecast(time, 0.0, id=name, target_time=ahead and time + ahead) for time, name in enumerate("abcdef")
+        ]
+        run = driftline.run(forecasts, labels=labels(0, 2), **AT_ONCE | {"warmup": 2})
+        assert run.sets()["time"].to_list() == expected
+
+
 def test_ids_stay_text(cli):
     with open("cases.csv", "w") as file:  # noqa: PTH123
         file.write("id,time,forecast\n007,1,0\n7,1,0\n7.0,1,0\n")
