@@ -69,9 +69,8 @@ def print_report(report: Report, console: Console, by: By = None, series: Names 
     for section in (each for each in SECTIONS if each.in_terminal):
         for case, _, subject in section.among(cases):
             for table in section.tables(subject):
-                _print_text_table(
-                    console, table, "" if section.scope == "report" or len(judged) == 1 else judged[case].heading
-                )
+                is_of_all = section.scope == "report" or len(judged) == 1
+                _print_text_table(console, table, "" if is_of_all else judged[case].heading)
     _print_account(analysis, console)
     for verdict in judged[:MAX_VERDICTS]:
         lines = [*(_text(alarm, "bold red") for alarm in verdict.alarms), _text(verdict.answer, "bold")]
@@ -144,10 +143,8 @@ def _columns(analysis: Analysis, summary: pl.DataFrame, groups: Sequence[str], r
         if _width(rows, columns, groups) > room:
             columns.pop(title, None)
     for dropped in ((), ("n",), ("n", _INTERVAL)):
-        if (
-            _width(rows, fewer := {title: cell for title, cell in columns.items() if title not in dropped}, groups)
-            <= room
-        ):
+        fewer = {title: cell for title, cell in columns.items() if title not in dropped}
+        if _width(rows, fewer, groups) <= room:
             return fewer
     return columns
 

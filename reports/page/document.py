@@ -79,12 +79,11 @@ def _page(request: Request) -> str:
     blocks: dict[str, list[str]] = {section.name: [] for section in SECTIONS}
     answers, views = [], []
     for scenario in analysis.in_turn():
-        for section in SECTIONS:
-            for case, view, subject in section.among(cases):
-                if subject.scenario is scenario:
-                    blocks[section.name].append(
-                        _shown_for(section.scope, case, view, _block(section, subject, charts, colours))
-                    )
+        in_turn = [[each for each in own if each.scenario is scenario] for own in cases]
+        for section in (each for each in SECTIONS if each.scope != "report" or not blocks[each.name]):
+            for case, view, subject in section.among(in_turn):
+                html = _block(section, subject, charts, colours)
+                blocks[section.name].append(_shown_for(section.scope, case, view, html))
         for case, contest in enumerate(contests):
             if contest.scenario is scenario:
                 answers.append(_shown_for("case", case, 0, answer(contest, judged[case], colours)))
