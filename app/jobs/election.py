@@ -28,7 +28,7 @@ class Night:
     def __init__(self, experiment: Experiment) -> None:
         if len(experiment.data) > 1:
             raise InputError("An election is one table of units. Give one file.")
-        source = experiment.data[0] if experiment.data else simulated_country(experiment.seed)
+        (source,) = experiment.data or [simulated_country(experiment.seed, has_states=bool(experiment.total))]
         self.table = open_table(source, experiment.read_options)
         choices = ("previous", "current", "order", "seed", "covariates", "unit", "time_zone", "still_out")
         numbers = {

@@ -16,8 +16,11 @@ _REGIONS = (
 )
 
 
-def simulated_country(seed: int = 0) -> pl.DataFrame:
-    """3,000 simulated counties in 30 states, with three elections each, in the columns of the real county table."""
+def simulated_country(seed: int = 0, *, has_states: bool = True) -> pl.DataFrame:
+    """3,000 simulated counties in 30 states, with three elections each, in the columns of the real county table.
+
+    Without `has_states`, each time zone is one state: that is the table whose checksum released runs hold.
+    """
     if seed < 0:
         raise InputError(f"The seed must be 0 or more, not {seed}.")
     random = np.random.default_rng([seed, *b"simulated country"])
@@ -38,10 +41,11 @@ def simulated_country(seed: int = 0) -> pl.DataFrame:
         regional = random.normal(region["shift"].to_numpy(), region["spread"].to_numpy())
         votes[after] = np.ceil(votes[before] * np.exp(national + explained + regional))
     state = pl.int_range(pl.len()).over("name") * pl.col("states") // pl.col("units") + 1
+    name = pl.format("Simulated {} {}", "name", state) if has_states else pl.format("Simulated {}", "name")
     return pl.DataFrame(
         {
             "unit": [f"simulated-{number:04}" for number in range(1, size + 1)],
-            "state": region.select(pl.format("Simulated {} {}", "name", state)).to_series(),
+            "state": region.select(name).to_series(),
             "time_zone": region["time_zone"],
             **{name: column.astype(np.int64) for name, column in votes.items()},
             **covariates,
