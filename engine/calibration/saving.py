@@ -87,6 +87,8 @@ def load_memory(memory: Memory, saved: State) -> None:
     # The tables grow only when the loop next runs, by when the caller has let go of them.
     usage["slots"], usage["heap"], usage["is_full"] = len(state.slots), len(state.heap), 1
     memory.index_slots()
+    if (series := int(state.slots["series"].max(initial=-1)) + 1) > memory.owners["series"]:
+        memory.reach("series", series)  # A rule may have gained a record for each since, which a label will ask for.
 
 
 def _lane_stores(
