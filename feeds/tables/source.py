@@ -35,7 +35,7 @@ class Source(ABC):
     repeated: dict[str, list[str]]
     is_text = False  # so every column must be split to get at any
     delimiter: str | None = None
-    starts_with_a_gap = False  # in a text file, the header or a row beside it has an empty first cell
+    starts_with_a_gap = False  # in a text file, the header or a row near it has an empty first cell
     spelled_names: Sequence[str] = ()  # before they were trimmed and made distinct
     unnamed_index: str | None = None  # the column made of a frame's index of times, under a name that it did not have
     row_labels: Sequence[int] | None = None  # a pandas index of whole numbers that is not among the columns

@@ -104,7 +104,7 @@ def _of_text(path: str | os.PathLike[str], options: ReadOptions) -> tuple[Table,
     rows = [(number, row) for number, row in enumerate(split, 1) if any(row)]
     rows = list(itertools.dropwhile(lambda each: each[1][0] or sum(map(bool, each[1])) < 2, rows))  # titles
     top = [row for _, row in itertools.takewhile(lambda each: not each[1][0], rows[:_MOST_LEVELS])]
-    top[:1] = [[cell.removesuffix(".0") for cell in row] for row in top[:1]]
+    top = [[re.sub(r"^0,", "0.", cell).removesuffix(".0") for cell in row] for row in top]
     names = [tuple(filter(None, column)) for column in zip(*top, strict=False)]
     if _count_places(names) < 2:
         return None
@@ -112,6 +112,8 @@ def _of_text(path: str | os.PathLike[str], options: ReadOptions) -> tuple[Table,
     below = rows[len(top)][1] if len(rows) > len(top) else ["0"]
     has_index_names = not any(below[width:]) and not below[0][:1].isdigit()
     wide = open_table(path, replace(options, header_row=rows[len(top) - 1 + has_index_names][0]))
+    if any(line.strip() for line in lines[: rows[0][0] - 1]):
+        wide.notes.append(f"{wide.name}: what stands above the column names was skipped.")
     return wide, {column: each for column, each in zip(wide.columns, names, strict=False) if each}
 
 

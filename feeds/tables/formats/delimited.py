@@ -34,7 +34,7 @@ class Delimited(Source):
         starts, rows = self._trimmed_rows(top)
         position = None if given is None else sum(start < given - 1 for start in starts)
         header = find_header(self, rows, position)
-        self.starts_with_a_gap = any(any(row) and not row[0] for row in rows[: header.first_data + 1])
+        self.starts_with_a_gap = any(any(row) and not row[0] for row in rows[: header.first_data + 3])
         sample = [row for row in rows[header.first_data :] if not is_blank(row)]
         self.lines_above = [*starts, len(top)][header.first_data]
         names = unescaped(pl.Series(header.names, dtype=pl.String)).to_list()
