@@ -30,8 +30,8 @@ class LabelFeed(TableFeed):
         self._wanted[roles.value] = "text" if classes else "number"
         if order := roles.known_at or roles.time:
             table.hold(self._wanted)
-        # With neither a time nor an id, row n answers the forecast of row n.
-        self._order = TimeOrder(table, order, counts_rows=not (roles.time or roles.id))
+        # With no column to go by, row n answers the forecast of row n.
+        self._order = TimeOrder(table, order, counts_rows=not (roles.id if roles.goes_by_id else roles.time))
         if not table.has_rows():
             self.notes.append(f"{table.name} has a header but no rows, so it gives no labels.")
 
@@ -45,16 +45,17 @@ class LabelFeed(TableFeed):
                     f"Labels that were left out, since their '{column}' is not {value}", frame[ROW].filter(~is_meant)
                 )
                 frame = frame.filter(is_meant)
-            if roles.known_at:
+            if arrival := roles.known_at or (roles.goes_by_id and roles.time):
                 # A row with neither a value nor an arrival stands for a label that never came.
-                frame = frame.filter(frame[roles.known_at].is_not_null() | frame[roles.value].is_not_null())
+                frame = frame.filter(frame[arrival].is_not_null() | frame[roles.value].is_not_null())
             require_cells(self.table, frame, [roles.time, roles.known_at, *roles.series, roles.horizon, roles.id])
             yield Events(labels=self._by_id(frame) if roles.goes_by_id else self._by_time(frame))
 
     def _by_id(self, frame: pl.DataFrame) -> Labels:
         roles, zeros = self.roles, np.zeros(len(frame), np.int64)
+        arrival = roles.known_at or roles.time
         return Labels(
-            known_at=self.clock.ticks(frame[roles.known_at]) if roles.known_at else zeros + UNTIMED,
+            known_at=self.clock.ticks(frame[arrival]) if arrival else zeros + UNTIMED,
             series=zeros,
             target=zeros,
             case=case_keys(frame[roles.id] if roles.id else frame[PLACE].cast(pl.String)),

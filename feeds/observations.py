@@ -9,7 +9,7 @@ import polars as pl
 
 from driftline.engine.classes import Classes
 from driftline.engine.errors import InputError
-from driftline.engine.events import Observations
+from driftline.engine.events import Ints, Observations
 from driftline.feeds.forecasts import HORIZON, POSITION, ForecastFeed
 from driftline.feeds.layouts.reading import Reading
 from driftline.feeds.layouts.schedule import Schedule
@@ -78,6 +78,15 @@ class ObservationFeed(ForecastFeed):
         beyond = past.filter(pl.col("steps") > reach)
         self._beyond_reach = beyond[ROW]
         return int(beyond["steps"].to_numpy().max(initial=0))
+
+    def rows_about(self, rows: Ints, horizons: Ints) -> Ints:
+        """The rows that forecasts issued at these are about; -1 for a step that the table has no row for."""
+        if self._ahead == 1:
+            return rows
+        steps = self.steps().select("series", ROW, step=pl.int_range(pl.len()).over("series"))
+        issued = pl.DataFrame({ROW: rows}).join(steps, ROW, how="left", maintain_order="left")
+        about = issued.select("series", step=pl.col("step") + pl.Series(horizons) - 1)
+        return about.join(steps, ["series", "step"], how="left", maintain_order="left")[ROW].fill_null(-1).to_numpy()
 
     def text_features(self) -> list[str]:
         return [name for name in self.roles.features if self.table.holds_text(name) and name not in self._truths]

@@ -18,7 +18,7 @@ from driftline.feeds.layouts.doubts import doubts, doubts_of_future, question_of
 from driftline.feeds.layouts.finding import find_roles, has_label, roles_without_rows
 from driftline.feeds.layouts.label_columns import find_label_roles
 from driftline.feeds.layouts.layout import ISSUE_TIMES, LIKELY_ISSUE_TIMES, Layout
-from driftline.feeds.layouts.opening import open_forecasts, open_observations, without_rows
+from driftline.feeds.layouts.opening import Opened, open_forecasts, open_observations, without_rows
 from driftline.feeds.layouts.peeking import distinct_cells
 from driftline.feeds.layouts.reading import Reading
 from driftline.feeds.layouts.roles import Needs, Roles
@@ -63,8 +63,9 @@ class Inputs:
     ) -> None:
         check_forecaster(experiment)
         self._experiment, self._earlier, self._run, options = experiment, earlier, run, experiment.read_options
+        said = experiment.named
         if experiment.forecaster is None:
-            named = earlier.named if earlier else experiment.named
+            named = earlier.named if earlier else said
             opened = open_forecasts(experiment.data, options, named, labels=experiment.labels, history=earlier)
         else:
             opened = open_observations(experiment.data, experiment.labels, options)
@@ -72,17 +73,9 @@ class Inputs:
         self.tables = [*(table for layout in opened.layouts for table in layout.files), *opened.labels]
         self._needs = _needs_of(experiment, bool(opened.labels))
         found, histories, reading = self._roles_and_reading(opened.layouts)
-        self._labels = [
-            find_label_roles(
-                table.following(reading.spelling),
-                experiment.named,
-                self._needs,
-                reading,
-                self._series_in(histories[0]),
-                options,
-            )
-            for table in opened.labels
-        ]
+        series_in = functools.partial(_series_in, histories[0], run.series if run else ())
+        label_tables = [table.following(reading.spelling) for table in opened.labels]
+        self._labels = [find_label_roles(each, said, self._needs, reading, series_in, options) for each in label_tables]
         self.clock = clock_of_tables(
             found if self.has_forecasts else [], self._labels, run.schema.clock if run else None
         )
@@ -92,16 +85,10 @@ class Inputs:
         schedules = [Schedule.of(each, by_table.get(each.table, ONLY_SERIES), self.clock) for each in found]
         self._is_history = [any(each is other for other in histories) for each in found]
         self._schedules = self._settled(schedules)
-        if not earlier:
-            first = self._histories[0]
-            waits = {"waits_for_the_day": first.waits_for_the_day, "waits_for_the_round": first.waits_for_the_round}
-            reading = replace(reading, label_days=opened.label_days, **waits)  # type: ignore[arg-type]
-            if not reading.named.label and self._labels and self._labels[0].value in opened.labels[0].columns:
-                reading = replace(reading, named=replace(reading.named, label=self._labels[0].value))
-        self._reading = reading
+        self._reading = earlier or self._with_labels(reading, opened)
         self.feeds = self._forecast_feeds()
         size = block_size_for(experiment)
-        self.label_feeds = [LabelFeed(each, reading, self.clock, self.classes, size) for each in self._labels]
+        self.label_feeds = [LabelFeed(each, self._reading, self.clock, self.classes, size) for each in self._labels]
         self.questions = self._questions(needs_labels)
 
     @property
@@ -199,15 +186,18 @@ class Inputs:
         issue = history.time or history.fold
         return bool(issue and history.target_time and not find(issue, "time", *ISSUE_TIMES, *LIKELY_ISSUE_TIMES))
 
-    def _series_in(self, roles: Roles) -> "functools.partial[set[str]]":
-        """What the forecasts have in one of their series columns, here or earlier in the run."""
-
-        def cells(known: Sequence[str], place: int) -> set[str]:
-            parts = len(roles.series) + bool(roles.models)
-            earlier = {name.rsplit("/", parts - 1)[place] for name in known if name.count("/") >= parts - 1}
-            return earlier | distinct_cells(roles.table, roles.series[place])
-
-        return functools.partial(cells, self._run.series if self._run else ())
+    def _with_labels(self, reading: Reading, opened: Opened) -> Reading:
+        """The name of labels that came apart is kept, so that a later table of them is known for one."""
+        first, label = self._histories[0], reading.named.label
+        if not label and opened.labels and opened.labels[0].find(value := self._labels[0].value):
+            label = None if first.roles.table.find(value) else value
+        return replace(
+            reading,
+            named=replace(reading.named, label=label),
+            label_days=opened.label_days,
+            waits_for_the_day=first.waits_for_the_day,
+            waits_for_the_round=first.waits_for_the_round,
+        )
 
     def _classes(self, found: Sequence[Roles]) -> tuple[Classes | None, list[str]]:
         if self._experiment.forecaster is not None:
@@ -258,10 +248,9 @@ class Inputs:
         if self._earlier:
             return questions
         if self._experiment.forecaster is None:
+            is_delayed = any("delay" in each for each in self._experiment.arrivals)
             for schedule in self._histories[:_MOST_DOUBTED]:
-                found = doubts(
-                    schedule, self._experiment.named, any("delay" in each for each in self._experiment.arrivals)
-                )
+                found = doubts(schedule, self._experiment.named, is_delayed)
                 question = question_of_repeats(schedule.roles, found)
                 questions += [question] if question else []
                 schedule.roles.notes.extend(() if question else found)
@@ -320,6 +309,13 @@ def _alike(found: Sequence[Roles], run: SoFar | None) -> list[Roles]:
     return [
         replace(each, own_bands=own_bands, lacks_own_bands=each.lacks_own_bands and not own_bands) for each in found
     ]
+
+
+def _series_in(roles: Roles, known: Sequence[str], place: int) -> set[str]:
+    """What the forecasts have in one of their series columns, here or among the series that a run has `known`."""
+    joints = len(roles.series) + bool(roles.models) - 1
+    earlier = {name.rsplit("/", joints)[place] for name in known if name.count("/") >= joints}
+    return earlier | distinct_cells(roles.table, roles.series[place])
 
 
 def _reach(schedules: Sequence[Schedule]) -> list[int]:

@@ -172,11 +172,8 @@ def _labels(roles: Roles, schedule: Schedule, labels: Sequence[LabelRoles]) -> s
     if labels:
         first = labels[0]
         value = "a column for each series" if first.value.startswith(ROW) else _column(first.value)
-        keys = [
-            _column(name)
-            for name in (*first.series, first.time, first.horizon, first.id)
-            if name and not name.startswith(ROW)
-        ]
+        by = [first.id] if first.goes_by_id else [*first.series, first.time, first.horizon]
+        keys = [_column(name) for name in by if name and not name.startswith(ROW)]
         source = f"{value} of {first.table.name}, by {_listed(keys) if keys else 'row'}"
         source += f", where {_listed([f'{name} is {cell}' for name, cell in first.only.items()])}" if first.only else ""
         known_at = first.known_at
@@ -195,4 +192,6 @@ def _labels(roles: Roles, schedule: Schedule, labels: Sequence[LabelRoles]) -> s
             if roles.horizon or roles.horizons
             else "before the next forecast"
         )
+    if labels and labels[0].goes_by_id and labels[0].time:
+        when += f", and not before {_column(labels[0].time)}"
     return f"{source}, arriving {when}{_assumed('if later, add --known-at or --arrival')}"

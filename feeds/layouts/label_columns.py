@@ -66,7 +66,7 @@ def find_label_roles(
     if known_at:
         table.read_as_arrivals(known_at)
     roles = LabelRoles(table, known_at=known_at)
-    roles = _with_id(roles, needs.id) if needs.id else _with_time(roles, named, forecasts, is_oracle)
+    roles = _with_id(roles, needs.id, named, forecasts) if needs.id else _with_time(roles, named, forecasts, is_oracle)
     if named.label:
         roles = replace(roles, value=table.require(named.label, "--label"))
     else:
@@ -76,7 +76,9 @@ def find_label_roles(
     roles = replace(roles, value=roles.value or _only_numbers(roles, forecasts.named))
     if not needs.id:
         _check(roles, named, forecasts)
-    elif not known_at and (dated := next(filter(table.holds_dates, roles.spare[:_MOST_CANDIDATES]), None)):
+    elif not (known_at or roles.time) and (
+        dated := next(filter(table.holds_dates, roles.spare[:_MOST_CANDIDATES]), None)
+    ):
         roles.notes.append(
             f"{table.name}: '{dated}' was not used. If it is when labels came, add --known-at '{dated}'."
         )
@@ -88,10 +90,14 @@ def _go_by_an_index(forecasts: Reading) -> bool:
     return bool(SAVED_INDEX.fullmatch(forecasts.named.target_time or "")) or forecasts.layout == "Sktime"
 
 
-def _with_id(roles: LabelRoles, name: str) -> LabelRoles:
-    table = roles.table
+def _with_id(roles: LabelRoles, name: str, named: Named, forecasts: Reading) -> LabelRoles:
+    """The id alone finds the forecast. A time beside it only keeps the label from coming earlier than that."""
+    table, time = roles.table, None
+    if not roles.known_at and forecasts.has_issue_times:
+        own = forecasts.named.target_time or forecasts.named.time or ""
+        time = table.require(named.label_time, "--label-time") if named.label_time else table.find(own, *_TIMES)
     column = table.find(name, "id") or (None if name == ROW_NUMBERS else table.require(name, "--id"))
-    return replace(roles, goes_by_id=True, id=column)
+    return replace(roles, goes_by_id=True, id=column, time=time)
 
 
 def _with_time(roles: LabelRoles, named: Named, forecasts: Reading, is_oracle: bool) -> LabelRoles:

@@ -100,9 +100,9 @@ class Long(Layout):
         layout._leave_out_gaps(wide, options)
         if count:
             layout.notes.append(f"{name}: {count:,} rows of other targets or output types, or of none, were left out.")
-        if absent := sorted({*map(cls.model_of, tables)} - {*wide.get_column("model", default=[]), ""}):
-            is_by_file = not any(table.find(*MODELS) for table in tables)
-            layout.notes += [f"{name}: these models have no such rows: {', '.join(absent)}."] if is_by_file else []
+        by_file = {cls.model_of(table) for table in tables if not table.find(*MODELS)} - {""}
+        if absent := by_file and by_file - set(wide["model"].unique()):
+            layout.notes.append(f"{name}: these models have no such rows: {', '.join(sorted(absent))}.")
         return layout
 
     @staticmethod
@@ -111,9 +111,9 @@ class Long(Layout):
         return ""
 
     def _leave_out_gaps(self, wide: pl.DataFrame, options: ReadOptions) -> None:
-        """Among many teams, some give only other levels. One file with a hole in it is a mistake."""
+        """Teams and rounds differ in their levels. One file with a hole in it is a mistake."""
         columns = list(self.unnamed_model().quantiles.values())
-        if "model" not in wide or wide["model"].n_unique() < 2 or len(columns) < 2:
+        if "model" not in wide or len(self.files) == wide["model"].n_unique() == 1 or len(columns) < 2:
             return
         given = wide.select(pl.sum_horizontal(pl.col(name).is_not_null() for name in columns)).to_series()
         if len(fewer := wide["model"].filter(given.is_between(2, len(columns) - 1))):

@@ -225,3 +225,16 @@ def test_rows_are_numbered_in_the_tables_order_and_on_through_a_future_table():
 def test_the_models_own_bands_cover_as_counted_by_other_means(shared, name, settings, counts):
     covered = driftline.run(shared / "faults" / name, calibrators="raw", **settings).sets()["covered"]
     assert (covered.sum(), covered.count()) == counts
+
+
+def test_a_label_that_has_an_id_and_a_time_is_not_learnt_before_that_time():
+    forecasts = pl.DataFrame({"id": range(9), "time": range(9), "forecast": 0.0})
+    labels = pl.DataFrame({"id": range(9), "time": [6, *range(1, 9)], "y": [1000.0, *[1.0] * 8]})
+    sets = driftline.run(forecasts, labels=labels, id="id", calibrators="aci", alphas=0.25, warmup=1).sets()
+    assert sets.filter(upper=1000)["time"].min() >= 6
+
+
+def test_each_horizon_of_a_forecaster_is_traced_to_the_row_that_it_is_about():
+    frame = pl.DataFrame({"series": ["a", "b"] * 3, "time": [1, 1, 2, 2, 3, 3], "y": 1.0})
+    feed = inputs_of(frame, forecaster="last", ahead=3).history
+    assert feed.rows_about(np.array([1, 1, 4, 4]), np.array([1, 3, 2, 3])).tolist() == [1, 5, 6, -1]
