@@ -4,6 +4,9 @@ import math
 
 from driftline.engine.compiling.kernels import kernel
 
+TINY = 1e-290
+LOG_OFFSET, LOG_LIMIT = 0.1, 20.0
+
 
 @kernel
 def averaged(mean: float, value: float, count: float, span: float) -> float:
@@ -24,4 +27,4 @@ def ratio(value: float, unit: float) -> float:
 @kernel
 def log_ratio(value: float, usual: float) -> float:
     """0 for a usual value, and bounded on both sides."""
-    return math.log(clipped((value / usual + 0.1) / 1.1, 0.05, 20.0)) if usual > 0.0 else 0.0
+    return math.log(min((value / usual + LOG_OFFSET) / (1.0 + LOG_OFFSET), LOG_LIMIT)) if usual > 0.0 else 0.0

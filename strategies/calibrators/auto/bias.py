@@ -6,53 +6,57 @@ from driftline.engine.calibration.rule import Record
 from driftline.engine.compiling.kernels import kernel
 from driftline.strategies.calibrators.auto import regression
 from driftline.strategies.calibrators.auto.arithmetic import averaged, clipped
-from driftline.strategies.calibrators.auto.forecasts import freshness
-from driftline.strategies.calibrators.auto.regression import FEATURES, predict, step
-from driftline.strategies.calibrators.auto.seasons import COUNT, ERROR, LABEL, LATEST_ERROR
+from driftline.strategies.calibrators.auto.forecasts import Forecast, Motion, freshness
+from driftline.strategies.calibrators.auto.regression import FEATURES
+from driftline.strategies.calibrators.auto.seasons import Season
 
-SPANS = np.array([1.0, 3.0, 12.0, 90.0, 700.0])
+ERROR_SPANS = (1.0, 12.0, 90.0)  # the first features are the mean errors over these
+DAY_ERROR, WEEK_ERROR, MONTH_ERROR, MOVE, LAST_LABEL, DAY_LABEL, WEEK_LABEL, HEIGHT, ONE = range(3, FEATURES)
+MOST_FEATURE = 8.0
 HUBER = 1.5  # in predicted scales
 
-STREAM = {"errors": np.zeros(len(SPANS)), "earlier_error": 0.0, "last_label": 0.0}
-MODEL = {"bias_fit": regression.unfitted()}
-TICKET = {"bias": 0.0, "bias_features": np.zeros(FEATURES)}
+STREAM = {"errors": np.zeros(len(ERROR_SPANS))}
+MODEL = {"bias_fit": regression.unfitted({})}
+TICKET = {"bias": np.float32(0), "bias_features": np.zeros(FEATURES, np.float32)}  # the bias is in usual sizes
 
 
 @kernel
-def predict_bias(stream: Record, model: Record, ticket: Record, day: int, week: int, weekday: int) -> None:
-    x, table, usual, fresh = ticket.bias_features, model.seasons, ticket.usual, freshness(ticket, 1.0)
-    for k in range(len(SPANS)):
-        x[k] = stream.errors[k] / usual * freshness(ticket, SPANS[k])
-    x[5] = stream.earlier_error / usual * fresh
-    x[6] = table[day, LATEST_ERROR] / usual * freshness(ticket, 72.0)
-    x[7] = table[day, ERROR] / usual
-    x[8] = (table[week, ERROR] if table[week, COUNT] else stream.weekday_errors[weekday]) / usual
+def predict(
+    stream: Record, model: Record, ticket: Record, forecast: Forecast, motion: Motion, season: Season, usual: float
+) -> None:
+    x = ticket.bias_features
+    for k in range(len(ERROR_SPANS)):
+        x[k] = stream.errors[k] / usual * freshness(motion, ERROR_SPANS[k])
+    x[DAY_ERROR], x[WEEK_ERROR], x[MONTH_ERROR] = season.day_error, season.week_error, season.month_error
 
-    # Rival forecasts, each as its distance from this one: earlier forecasts, the last label, the season's labels.
-    near, far = ticket.unit * (usual + stream.churn[2]), ticket.unit * usual + stream.spread
-    x[9] = stream.move / near
-    x[10] = stream.earlier_move / near
-    x[11] = (stream.last_label - ticket.centre) / (far if ticket.staleness else near) * fresh
-    x[12] = (table[day, LABEL] - ticket.centre) / far if table[day, COUNT] else 0.0
-    x[13] = (table[week, LABEL] - ticket.centre) / far if table[week, COUNT] else 0.0
-    x[14] = ticket.height
-    x[15] = 1.0
+    # Rival forecasts, each as its distance from this one: the one before, the last label, the season's labels.
+    near, far = forecast.unit * (usual + motion.churn), forecast.unit * usual + motion.spread
+    x[MOVE] = motion.move / near
+    x[LAST_LABEL] = (stream.last_label - forecast.centre) / (far if motion.staleness else near) * freshness(motion, 1.0)
+    x[DAY_LABEL], x[WEEK_LABEL] = season.day_label / far, season.week_label / far
+    x[HEIGHT], x[ONE] = motion.height, 1.0
     for k in range(FEATURES):
-        x[k] = clipped(x[k], -8.0, 8.0)
-    ticket.bias = usual * predict(model.bias_fit, x)
+        x[k] = clipped(np.float64(x[k]), -MOST_FEATURE, MOST_FEATURE)
+    ticket.bias = regression.predict(model.bias_fit, x)
 
 
 @kernel
-def fit_bias(model: Record, ticket: Record, error: float, scale: float, drift: float) -> None:
-    """A late label trains today's weights on the features as they were. It counts for more where `scale` is small."""
-    precision = ticket.usual / scale
-    residual = error / scale - precision * predict(model.bias_fit, ticket.bias_features)
+def fit(model: Record, ticket: Record, error: float, scale: float) -> None:
+    """A late label trains today's weights on the features as they were. It counts for more where `scale` is small.
+
+    Both it and `error` are in usual sizes.
+    """
+    residual = (error - regression.predict(model.bias_fit, ticket.bias_features)) / scale
     slope, curvature = clipped(residual, -HUBER, HUBER), HUBER / max(abs(residual), HUBER)
-    step(model.bias_fit, ticket.bias_features, slope * precision, curvature * precision * precision, drift)
+    regression.step(model.bias_fit, ticket.bias_features, slope / scale, curvature / (scale * scale), model.streams)
 
 
 @kernel
-def track_errors(stream: Record, error: float, label: float) -> None:
-    stream.earlier_error, stream.last_label = stream.errors[0], label
-    for k in range(len(SPANS)):
-        stream.errors[k] = averaged(stream.errors[k], error, stream.labels, SPANS[k])
+def track(stream: Record, error: float) -> None:
+    for k in range(len(ERROR_SPANS)):
+        stream.errors[k] = averaged(stream.errors[k], error, stream.labels, ERROR_SPANS[k])
+
+
+@kernel
+def leave_panel(model: Record) -> None:
+    regression.loosen(model.bias_fit)

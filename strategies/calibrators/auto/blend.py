@@ -1,85 +1,111 @@
-"""Each expert's bounds, and their weighted mean. Lower and upper bounds have weights of their own.
+"""Each expert's bound at an end, and their weighted mean. Every end of every class of size has weights of its own.
 
 The weights follow the gradient of the quantile loss (exponentiated gradient), so they find the best mixture, not only
-the best expert. They are learnt at one tail probability and serve every alpha.
+the best expert.
 """
 
 import math
 
 import numpy as np
 
-from driftline.engine.calibration.rule import Record
+from driftline.engine.calibration.rule import Fields, Record
 from driftline.engine.compiling.kernels import kernel
 from driftline.engine.events import Floats
 from driftline.strategies.calibrators.auto.arithmetic import clipped
-from driftline.strategies.calibrators.auto.scale import EXPERTS, FITTED, OWN
-from driftline.strategies.calibrators.auto.tails import quantile
+from driftline.strategies.calibrators.auto.outcomes import memory
+from driftline.strategies.calibrators.auto.scale import CONSTANT, EXPERTS, FITTED, OWN, POWER, Scales
+from driftline.strategies.calibrators.auto.sizes import CLASSES, classes
 
-LOWER, UPPER = 0, 1
-TAIL = 0.05
-RATE = 2.0
-DEFICIT = 4.5  # in a stream's own model, no log weight falls further behind the best, so that it can come back
-REACH = 18.0  # and no expert's bound lies more fitted scales than this from the fitted one
+HEAD_START = 1.0  # the fitted expert's, in log weight
+OTHER_CLASSES = 0.3  # what their regrets count for
+USUAL_TAIL = 0.05  # further out, the largest plausible error grows as an exponential's quantile does
 
-MODEL = {
-    "regrets": np.zeros((2, EXPERTS)),
-    "regret_squares": np.zeros(2),
-    "weights": np.full((2, EXPERTS), 1 / EXPERTS),
-    "ends": np.zeros((2, EXPERTS)),  # scratch
-}
-TICKET = {"ends": np.zeros((2, EXPERTS))}  # at TAIL
+Ends = tuple[float, float, float, float]
 
 
-@kernel
-def expert_ends(model: Record, ticket: Record, tail: float, ends: Floats) -> None:
-    """Each expert's bounds, less the forecast's centre. A plainer one stands in for an expert that knows too little."""
-    counts, plain = model.counts, int(ticket.prior)
-    if ticket.known and counts[OWN] >= min(20.0, counts[plain]):
-        plain = OWN
-    enough = min(max(1.5 / tail, 20.0), counts[plain])
-    limit = ticket.limit * max(1.0, math.log(tail) / math.log(TAIL))
-    for side in range(2):
-        for expert in range(EXPERTS):
-            is_ready = counts[expert] >= enough and (expert <= OWN or ticket.usual > 0.0)
-            chosen = expert if is_ready and expert != OWN else plain
-            end = ticket.scales[chosen] * quantile(model, chosen, tail, side == UPPER)
-            ends[side, expert] = ticket.unit * clipped(end + ticket.bias if chosen == FITTED else end, -limit, limit)
-        if ticket.is_mature and ticket.usual > 0.0:
-            fitted, reach = ends[side, FITTED], REACH * ticket.unit * ticket.scales[FITTED]
-            for expert in range(FITTED):
-                ends[side, expert] = clipped(ends[side, expert], fitted - reach, fitted + reach)
+def model_fields(levels: Floats) -> Fields:
+    tails = np.minimum(levels, 1 - levels)
+    return {
+        "rarities": np.maximum(np.vectorize(math.log)(tails) / math.log(USUAL_TAIL), 1.0),
+        "regrets": np.zeros((CLASSES, *levels.shape, EXPERTS)),
+        "regret_squares": np.zeros((CLASSES, *levels.shape)),
+        "weights": np.zeros((CLASSES, *levels.shape, EXPERTS)),
+    }
 
 
-@kernel
-def blended(model: Record, ends: Floats, side: int) -> float:
+@kernel(inline="always")
+def expert_ends(model: Record, ticket: Record, scales: Scales, size_class: int, alpha: int, side: int) -> Ends:
+    """As errors. The stream's own size stands in for a fit that could not be made."""
+    quantiles, limit = model.quantiles, scales.limit * model.rarities[alpha, side]
+    own = fitted = scales.own * quantiles[size_class, alpha, side, OWN]
+    if ticket.usual:
+        fitted = ticket.usual * (ticket.bias + ticket.scale * quantiles[size_class, alpha, side, FITTED])
+    return (
+        clipped(scales.constant * quantiles[size_class, alpha, side, CONSTANT], -limit, limit),
+        clipped(scales.power * quantiles[size_class, alpha, side, POWER], -limit, limit),
+        clipped(own, -limit, limit),
+        clipped(fitted, -limit, limit),
+    )
+
+
+@kernel(inline="always")
+def blended(model: Record, ends: Ends, size_class: int, alpha: int, side: int) -> float:
     total = 0.0
     for expert in range(EXPERTS):
-        total += model.weights[side, expert] * ends[side, expert]
+        total += model.weights[size_class, alpha, side, expert] * ends[expert]
     return total
 
 
 @kernel
-def reweigh(model: Record, ticket: Record, label: float, memory: float) -> None:
-    """Judges the experts by the bounds that they gave at the time, which is what makes late labels count fairly."""
-    ends, regrets, weights, width = ticket.ends, model.regrets, model.weights, 0.0
-    for expert in range(EXPERTS):
-        width += (ends[UPPER, expert] - ends[LOWER, expert]) / EXPERTS
-    width, kept = max(width, ticket.least_width), 1.0 - 1.0 / memory
-    for side in range(2):
-        end, best, squares = blended(model, ends, side), -math.inf, 0.0
-        slope = ((label < ticket.centre + end) - (1.0 - TAIL if side == UPPER else TAIL)) / TAIL
-        if ticket.centre + end <= ticket.floor:
-            slope = 0.0
-        for expert in range(EXPERTS):
-            regret = clipped(slope * (end - ends[side, expert]) / width, -10.0, 10.0)
-            regrets[side, expert] = kept * regrets[side, expert] + regret
-            best, squares = max(best, regrets[side, expert]), squares + regret * regret / EXPERTS
-        model.regret_squares[side] = kept * model.regret_squares[side] + squares
-        rate, total = RATE / math.sqrt(model.regret_squares[side] + 1.0), 0.0
-        for expert in range(EXPERTS):
-            if model.streams == 1.0:
-                regrets[side, expert] = max(regrets[side, expert], best - DEFICIT / rate)
-            weights[side, expert] = math.exp(rate * (regrets[side, expert] - best))
-            total += weights[side, expert]
-        for expert in range(EXPERTS):
-            weights[side, expert] /= total
+def judge(model: Record, ticket: Record, scales: Scales, size_class: int, error: float, floor: float) -> None:
+    """Adds a label to the regrets. The fitted expert is judged by what it predicted at the time."""
+    regrets, squares, kept = model.regrets, model.regret_squares, 1.0 - classes(model) / memory(model)
+    for alpha in range(len(model.levels)):
+        for side in range(int(model.first_side), int(model.last_side) + 1):
+            ends, level = expert_ends(model, ticket, scales, size_class, alpha, side), model.levels[alpha, side]
+            end, yardstick, square = blended(model, ends, size_class, alpha, side), scales.own, 0.0
+            for expert in range(EXPERTS):
+                yardstick += abs(ends[expert]) / EXPERTS
+            slope = ((error < end) - level) / (min(level, 1.0 - level) * yardstick)
+            if max(end, error) <= floor:
+                slope = 0.0
+            for expert in range(EXPERTS):
+                regret = slope * (end - ends[expert])
+                regrets[size_class, alpha, side, expert] = kept * regrets[size_class, alpha, side, expert] + regret
+                square += regret * regret / EXPERTS
+            squares[size_class, alpha, side] = kept * squares[size_class, alpha, side] + square
+
+
+@kernel
+def reweigh(model: Record) -> None:
+    weights, count = model.weights, classes(model)
+    for size_class in range(count):
+        for alpha in range(len(model.levels)):
+            for side in range(int(model.first_side), int(model.last_side) + 1):
+                squares, best, total = 1.0, -math.inf, 0.0
+                for other in range(count):
+                    part = 1.0 if other == size_class else OTHER_CLASSES
+                    squares += part * part * model.regret_squares[other, alpha, side]
+                for expert in range(EXPERTS):
+                    regret = 0.0
+                    for other in range(count):
+                        part = 1.0 if other == size_class else OTHER_CLASSES
+                        regret += part * model.regrets[other, alpha, side, expert]
+                    logged = regret / math.sqrt(squares) + HEAD_START * (expert == FITTED)
+                    weights[size_class, alpha, side, expert], best = logged, max(best, logged)
+                for expert in range(EXPERTS):
+                    weight = math.exp(weights[size_class, alpha, side, expert] - best)
+                    weights[size_class, alpha, side, expert], total = weight, total + weight
+                for expert in range(EXPERTS):
+                    weights[size_class, alpha, side, expert] /= total
+
+
+@kernel
+def leave_panel(model: Record, size_class: int) -> None:
+    """It takes one stream's part of its class's regrets."""
+    part = min(CLASSES / model.streams, 1.0)
+    for alpha in range(len(model.levels)):
+        for side in range(2):
+            model.regret_squares[0, alpha, side] = part * model.regret_squares[size_class, alpha, side]
+            for expert in range(EXPERTS):
+                model.regrets[0, alpha, side, expert] = part * model.regrets[size_class, alpha, side, expert]

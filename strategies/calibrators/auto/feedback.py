@@ -1,75 +1,113 @@
 """Keeps the miss rate on target, whatever the experts do. The bound in docs/auto.md rests on this part alone.
 
-An account is one array, of the sets of a stream or of a panel's young streams. It ends with a debt for each alpha and
-side: the misses so far beyond the target. The two sides owe the same, unless they are calibrated apart. Beside each
-debt is its recent part, which fades.
+A debt is the misses so far beyond the target. Each class of size has one for each end, and so has each series while
+it shares a model. The two ends of a set owe the same, unless they are calibrated apart.
 """
 
 import math
 
 import numpy as np
 
-from driftline.engine.calibration.rule import Record
+from driftline.engine.calibration.rule import REVISE, Fields, Record
 from driftline.engine.compiling.kernels import kernel
 from driftline.engine.events import Floats
-from driftline.strategies.calibrators.auto.arithmetic import averaged
+from driftline.strategies.calibrators.auto.arithmetic import averaged, ratio
+from driftline.strategies.calibrators.auto.sizes import CLASSES, classes
 
-ISSUED, JUDGED, LAG, LARGEST_ERROR, DEBTS = range(5)
-PATIENCE = 20.0
-WIDEN, NARROW = 0.125, 0.5  # widths for each unit of push; a blend errs on the wide side
-STRETCH = 3.0  # at a push of one over this, a bound has moved all the way out to the constant expert's
-MOST_CREDIT = 2.0  # a push this far below zero has closed the set, and more credit would only be spent in a burst
+LOWER, UPPER = 0, 1
+PATIENCE, SERIES_PATIENCE, LAG_SPAN = 20.0, 10.0, 100.0
+GAIN, SERIES_GAIN = 0.3, 0.4  # widths for each unit of push
+STRETCH = 3.0  # at a push of one over this, a lone stream's bound has moved out to the constant expert's
+MOST_CREDIT = 3.0  # a push this far below zero has closed the set, and more credit would only be spent in a burst
 BACKSTOP = 10.0
-FADING = 3.0  # the recent debt lasts for about this many times the labels that it takes to feel a push
+
+# As last released, to take back if it is revised; and whether it lay outside the run's limits.
+TICKET = {"label": 0.0, "was_outside": np.float32(0)}
 
 
-def opened(alphas: int) -> Floats:
-    return np.zeros(DEBTS + 4 * alphas)
+def model_fields(targets: Floats) -> Fields:
+    return {
+        "targets": targets,
+        "lag_weights": 2 * np.sqrt(np.minimum(targets, 1 - targets)),
+        "debts": np.zeros((CLASSES, len(targets), 2)),
+        "judged": np.zeros(CLASSES),
+        "lags": np.zeros(CLASSES),  # how many sets a class issues before one of them has its label
+        "largest_error": 0.0,
+    }
 
 
-@kernel
-def patience(account: Floats, target: float) -> float:
+def series_fields(alphas: int) -> Fields:
+    return {"debts": np.zeros((alphas, 2))}
+
+
+@kernel(inline="always")
+def patience(model: Record, size_class: int, alpha: int) -> float:
     """The debt that makes one unit of push. Late feedback is stable only if it is gentle."""
-    return PATIENCE + math.sqrt(account[JUDGED]) + 2.0 * math.sqrt(target) * account[LAG]
+    return PATIENCE + math.sqrt(model.judged[size_class]) + model.lag_weights[alpha] * model.lags[size_class]
+
+
+@kernel(inline="always")
+def outward(model: Record, size_class: int, alpha: int, side: int, width: float, shortfall: float) -> float:
+    """How far its class's debt moves a bound. `shortfall` is how far the constant expert's lies beyond it."""
+    push = model.debts[size_class, alpha, side] / patience(model, size_class, alpha)
+    is_stretched = push > 0.0 and shortfall > 0.0 and model.streams == 1.0
+    return GAIN * push * width + (min(STRETCH * push, 1.0) * shortfall if is_stretched else 0.0)
 
 
 @kernel
-def push(account: Floats, alpha: int, side: int, target: float, is_mature: float) -> float:
-    """A short panel that repaid all its early debt would overshoot, so for young streams old debt counts half."""
-    at = DEBTS + 4 * alpha + 2 * side
-    return (account[at] if is_mature else (account[at] + account[at + 1]) / 2.0) / patience(account, target)
+def series_gain(stream: Record, series: Record, model: Record) -> float:
+    """Widths for each miss that the series owes. Its horizons share one debt, and so count as one."""
+    if model.streams == 1.0:
+        return 0.0
+    return SERIES_GAIN * ratio(stream.labels, series.labels) / (SERIES_PATIENCE + math.sqrt(stream.labels))
+
+
+@kernel(inline="always")
+def needs_backstop(model: Record, size_class: int, alpha: int, side: int) -> bool:
+    debt = model.debts[size_class, alpha, side]
+    return debt >= BACKSTOP * PATIENCE and debt >= BACKSTOP * patience(model, size_class, alpha)
 
 
 @kernel
-def needs_backstop(account: Floats, alpha: int, side: int, target: float) -> bool:
-    return account[DEBTS + 4 * alpha + 2 * side] >= BACKSTOP * patience(account, target)
+def count_label(model: Record, size_class: int, forecasts_since: float) -> None:
+    count = model.judged[size_class] = model.judged[size_class] + 1.0
+    streams = max(model.streams / classes(model), 1.0)
+    lag = forecasts_since * streams + (streams - 1.0) / 2.0
+    model.lags[size_class] = averaged(model.lags[size_class], lag, count, LAG_SPAN * streams)
+
+
+@kernel(inline="always")
+def _misses(model: Record, bounds: Floats, alpha: int, side: int, label: float, is_outside: float) -> float:
+    below, above = label < bounds[alpha, LOWER], label > bounds[alpha, UPPER]
+    return 1.0 if is_outside or ((above if side == UPPER else below) if model.by_tail else below or above) else 0.0
 
 
 @kernel
-def outward(push: float, width: float, shortfall: float) -> float:
-    """How far to move a bound out. `shortfall` is how far the constant expert's bound lies beyond it."""
-    if push < 0.0:
-        return NARROW * push * width
-    return WIDEN * push * width + min(STRETCH * push, 1.0) * max(shortfall, 0.0)
-
-
-@kernel
-def count_label(account: Floats, issued: float, span: float) -> None:
-    """`issued` is how many sets the account had after this label's own."""
-    account[JUDGED] += 1.0
-    account[LAG] = averaged(account[LAG], account[ISSUED] - issued, account[JUDGED], span)
-
-
-@kernel
-def charge(account: Floats, panel: Record, ticket: Record, bounds: Floats, label: float, sign: float) -> None:
-    """Adds a label's misses to the debts, or with a `sign` of -1 takes them back."""
-    account[LARGEST_ERROR] = max(account[LARGEST_ERROR], abs(label - ticket.centre))
+def charge(series: Record, model: Record, ticket: Record, event: Record, bounds: Floats, size_class: int) -> None:
+    """Adds a label's misses to the debts, in place of its last release's. A sure set earns no credit."""
     for alpha in range(len(bounds)):
-        if math.isnan(bounds[alpha, 0]):
+        if math.isnan(bounds[alpha, LOWER]):
             continue
-        below, above, target = label < bounds[alpha, 0], label > bounds[alpha, 1], panel.targets[alpha]
-        unit = patience(account, target)
-        for side in range(2):
-            missed, at = (above if side else below) if panel.by_tail else below or above, DEBTS + 4 * alpha + 2 * side
-            account[at] = max(account[at] + sign * (missed - target), -MOST_CREDIT * unit)
-            account[at + 1] += sign * (missed - target - account[at + 1] * math.sqrt(target) / (FADING * unit))
+        least = -MOST_CREDIT * patience(model, size_class, alpha)
+        for side in range(int(model.first_side), int(model.last_side) + 1):
+            excess = _misses(model, bounds, alpha, side, event.label, event.missed)
+            if event.action == REVISE:
+                excess -= _misses(model, bounds, alpha, side, ticket.label, np.float64(ticket.was_outside))
+            elif not ticket.is_sure:
+                excess -= model.targets[alpha]
+            model.debts[size_class, alpha, side] = max(model.debts[size_class, alpha, side] + excess, least)
+            if model.streams > 1.0:
+                series.debts[alpha, side] += excess
+    ticket.label, ticket.was_outside = event.label, event.missed
+
+
+@kernel
+def note_error(model: Record, error: float) -> None:
+    model.largest_error = max(model.largest_error, abs(error))
+
+
+@kernel
+def leave_panel(model: Record) -> None:
+    model.judged[0] = model.largest_error = 0.0
+    for alpha in range(len(model.targets)):
+        model.debts[0, alpha, LOWER] = model.debts[0, alpha, UPPER] = 0.0

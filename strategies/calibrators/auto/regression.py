@@ -4,20 +4,24 @@ A fit is one array. Its first rows are the covariance of the weights, and the ne
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from driftline.engine.compiling.kernels import kernel
 from driftline.engine.events import Floats
 
-FEATURES = 16
+FEATURES = 12
 WEIGHTS, _GAIN = FEATURES, FEATURES + 1
 PRIOR = 1 / 50  # each weight's variance at first
-DRIFT = 1e-6  # what a label adds to it
+DRIFT = 1e-6  # what a label from each stream adds to it
+LOOSENING = 0.2  # of the way back to the prior
 
 
-def unfitted() -> Floats:
-    return PRIOR * np.eye(FEATURES + 2, FEATURES)
+def unfitted(weights: Mapping[int, float]) -> Floats:
+    fit = PRIOR * np.eye(FEATURES + 2, FEATURES)
+    fit[WEIGHTS, list(weights)] = list(weights.values())
+    return fit
 
 
 @kernel
@@ -29,12 +33,12 @@ def predict(fit: Floats, features: Floats) -> float:
 
 
 @kernel
-def step(fit: Floats, features: Floats, slope: float, curvature: float, drift: float) -> None:
+def step(fit: Floats, features: Floats, slope: float, curvature: float, streams: float) -> None:
     """One Newton step on a loss with this downward slope and curvature at the prediction."""
     for j in range(FEATURES):
         fit[_GAIN, j] = 0.0
     for i in range(FEATURES):
-        feature = features[i]
+        feature = np.float64(features[i])
         for j in range(FEATURES):
             fit[_GAIN, j] += fit[i, j] * feature
     variance = 0.0
@@ -45,6 +49,7 @@ def step(fit: Floats, features: Floats, slope: float, curvature: float, drift: f
     for j in range(FEATURES):
         fit[WEIGHTS, j] += fit[_GAIN, j] * (damping * slope)
         fit[_GAIN, j] *= root
+    drift = DRIFT / streams
     for i in range(FEATURES):
         gain = fit[_GAIN, i]
         for j in range(FEATURES):
@@ -57,5 +62,5 @@ def loosen(fit: Floats) -> None:
     """Keeps the weights, but is nearly as ready to change them as at first."""
     for i in range(FEATURES):
         for j in range(FEATURES):
-            fit[i, j] *= 0.8
-        fit[i, i] += 0.2 * PRIOR
+            fit[i, j] *= 1.0 - LOOSENING
+        fit[i, i] += LOOSENING * PRIOR

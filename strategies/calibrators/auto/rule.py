@@ -6,22 +6,37 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from driftline.engine.calibration.records import Saved, record_type
 from driftline.engine.calibration.rule import Fields, Record, Setup
 from driftline.engine.calibration.set_rule import SetRule
 from driftline.engine.compiling.kernels import kernel
-from driftline.engine.compiling.pointers import address_of, move_floats
-from driftline.engine.compiling.scalar import scalar_kernel
+from driftline.engine.compiling.pointers import FLOAT_BYTES, address_of, move_floats
 from driftline.engine.events import Floats
-from driftline.strategies.calibrators.auto import bias, blend, feedback, forecasts, regression, scale, seasons, tails
+from driftline.strategies.calibrators.auto import (
+    bias,
+    blend,
+    borrowing,
+    feedback,
+    forecasts,
+    migration,
+    outcomes,
+    scale,
+    seasons,
+    sizes,
+    tails,
+)
 from driftline.strategies.calibrators.auto.arithmetic import clipped, ratio
-from driftline.strategies.calibrators.auto.blend import LOWER, UPPER
-from driftline.strategies.calibrators.auto.feedback import ISSUED, LARGEST_ERROR
-from driftline.strategies.calibrators.auto.scale import CONSTANT, EXPERTS, FITTED, OWN, ROOT, SYMMETRIC
+from driftline.strategies.calibrators.auto.feedback import LOWER, UPPER
+from driftline.strategies.calibrators.auto.forecasts import Forecast
+from driftline.strategies.calibrators.auto.scale import CONSTANT, FITTED, OWN, POWER, Scales
 
-MEMORY, MEMORY_PER_STREAM = 3000.0, 200.0  # in labels
-INHERITED = 100.0  # what the panel's tails are worth, in labels, to a stream that leaves it
-SPARE_TAIL = 0.4  # the part of the lower tail that goes to the upper, where no label can miss below
-LARGEST = sys.float_info.max
+SURE_RUN = 2.0  # a forecast of zero is sure once this many misses were due in a run of such forecasts, and none came
+LEAST_WIDTH = 1.6  # in the stream's own sizes: added to a bound's distance to make the width that feedback moves it by
+CAUTION = 4.0  # a few series say little about a new one, whose set is about exp(CAUTION / series) times as wide
+JUDGED_FROM = 10.0  # labels, before which the experts' bounds are too rough to compare
+STALE_FEATURES, FRESH_FROM = 8.0, 50.0  # features made of under an eighth of today's labels, and under 50, mislead
+LEAVERS_WORTH = 20.0  # in errors: a stream's own size, to the shared experts that start again from it
+MOST_ERROR, LARGEST, LEAST_LEVEL = 1e150, sys.float_info.max, 1e-15
 
 
 @dataclass(frozen=True)
@@ -30,211 +45,199 @@ class Auto(SetRule):
 
     name = "auto"
     history_from = 256
+    version = 2
 
     share: bool = True
 
     def shares_across_series(self) -> bool:
         return self.share
 
+    def migrate(self, version: int, saved: Saved, setup: Setup) -> None:
+        migration.from_version_1(saved, len(setup.alphas))
+
     def stream(self, setup: Setup) -> Fields:
-        own = {"labels": 0.0, "negative_labels": 0.0, "false_negatives": 0.0}
-        account = {"account": feedback.opened(len(setup.alphas))}
-        return own | forecasts.STREAM | bias.STREAM | scale.STREAM | seasons.STREAM | account
+        return forecasts.STREAM | bias.STREAM | scale.STREAM | outcomes.STREAM
+
+    def series(self, setup: Setup) -> Fields:
+        return outcomes.SERIES | borrowing.SERIES | seasons.SERIES | feedback.series_fields(len(setup.alphas))
 
     def panel(self, setup: Setup) -> Fields:
         alphas = np.array(setup.alphas)
+        tail = np.clip(alphas if setup.side else alphas / 2, LEAST_LEVEL, 1 - LEAST_LEVEL)
+        levels = np.column_stack([tail, 1 - tail])
         fields = {
-            "tails": alphas if setup.side else alphas / 2,
-            "targets": alphas / 2 if setup.two_sided and not setup.side else alphas,
-            "warmups": np.array([max(setup.warmup_for(alpha), 1) for alpha in setup.alphas], float),
+            "levels": levels,  # [alpha, side]
+            "first_side": float(UPPER if setup.side == "upper" else LOWER),
+            "last_side": float(LOWER if setup.side == "lower" else UPPER),
             "by_tail": float(setup.by_tail),
-            "one_sided": float(setup.side is not None),
-            "has_bands": float(setup.bands and not setup.side),  # a lone bound comes as a band of no width
-            "streams": 0.0,  # that have had a label
-            "labels": 0.0,
-            "negative_labels": 0.0,
-            "account": feedback.opened(len(alphas)),
+            "warmups": np.array([max(setup.warmup_for(alpha), 1) for alpha in setup.alphas], float),
+            "sure_run": SURE_RUN / min(alphas[0], 1 - alphas[-1] if setup.side else 1),
+            "floats": 0.0,
+            **outcomes.MODEL | sizes.MODEL | borrowing.MODEL | bias.MODEL | scale.MODEL,
+            **forecasts.model_fields(setup),
+            **feedback.model_fields(tail if setup.by_tail else alphas),
+            **blend.model_fields(levels),
+            **tails.model_fields(levels),
+            **seasons.MODEL,
         }
-        fields |= seasons.MODEL | bias.MODEL | scale.MODEL | blend.MODEL | tails.fields(EXPERTS)
-        return fields | {"floats": 1.0 + sum(map(np.size, fields.values()))}
+        return fields | {"floats": record_type(fields).itemsize / FLOAT_BYTES}
 
     def history(self, setup: Setup) -> Fields:
         return self.panel(setup)
 
     def ticket(self, setup: Setup) -> Fields:
-        own = ("known", "is_mature", "prior", "floor", "least_width", "stream_sets", "panel_sets", "label")
-        return dict.fromkeys(own, 0.0) | forecasts.TICKET | bias.TICKET | scale.TICKET | blend.TICKET
+        own = dict.fromkeys(("size_class", "is_sure"), np.float32(0))
+        return forecasts.TICKET | feedback.TICKET | bias.TICKET | own | scale.TICKET
 
     @staticmethod
-    def issue(stream: Record, history: Record, panel: Record, ticket: Record, event: Record, bounds: Floats) -> None:
-        _issue(stream, history, panel, ticket, event, bounds)
+    def issue(
+        stream: Record, history: Record, series: Record, panel: Record, ticket: Record, event: Record, bounds: Floats
+    ) -> None:
+        model = history if event.has_history else panel
+        forecast = forecasts.described(stream, model, event, outcomes.resolution(model))
+        motion = forecasts.follow(stream, ticket, forecast)
+        scales = scale.plain_scales(stream, series, model, forecast)
+        ticket.size_class = sizes.classify(model, forecast.centre)
+        ticket.is_sure = forecast.centre == forecast.half_width == 0.0 and stream.zero_run >= model.sure_run
+        if scale.begin(stream, ticket, forecast, motion, scales.usual):
+            rows = seasons.slots(model, event.time, ticket.number + event.horizon)
+            season = seasons.read(series, model, rows, forecast.centre, scales.usual)
+            bias.predict(stream, model, ticket, forecast, motion, season, scales.usual)
+            scale.predict(stream, model, ticket, forecast, motion, season, scales)
+        if panel.labels == 0.0:
+            return
+        if tails.are_stale(model):
+            tails.read_quantiles(model)
+            blend.reweigh(model)
+        labels, first = max(panel.labels, series.labels), event.alphas
+        while first and labels >= model.warmups[first - 1]:
+            first -= 1
+        _place_ends(stream, series, model, ticket, scales, bounds, first)
+        _make_sets(model, ticket, forecast, outcomes.floor(stream, panel, forecast.centre), bounds, first)
 
     @staticmethod
-    def learn(stream: Record, history: Record, panel: Record, ticket: Record, event: Record, bounds: Floats) -> None:
-        _learn(stream, history, panel, ticket, event, bounds)
+    def learn(
+        stream: Record, history: Record, series: Record, panel: Record, ticket: Record, event: Record, bounds: Floats
+    ) -> None:
+        model = history if event.has_history else panel
+        if event.has_history and history.streams == 0.0:
+            _leave_panel(stream, history, panel, ticket, event)
+        if model.labels and math.isinf(model.unread):
+            tails.read_quantiles(model)
+            blend.reweigh(model)
+        forecast = forecasts.described(stream, model, event, outcomes.resolution(model))
+        outcomes.note(stream, model, panel, forecast.centre, event.label, event.has_history)
+        size_class, forecasts_since = _class_of(model, ticket), forecasts.answer(stream, ticket)
+        if not math.isnan(bounds[event.alphas - 1, LOWER]):
+            feedback.count_label(model, size_class, forecasts_since)
+        feedback.note_error(model, event.label - forecast.centre)
+        feedback.charge(series, model, ticket, event, bounds, size_class)
+        if not ticket.is_sure:
+            _train(stream, series, model, ticket, event, outcomes.floor(stream, panel, forecast.centre))
 
     @staticmethod
-    def revise(stream: Record, history: Record, panel: Record, ticket: Record, event: Record, bounds: Floats) -> None:
-        _revise(stream, history, panel, ticket, event, bounds)
-
-
-@scalar_kernel
-def _issue(stream: Record, history: Record, panel: Record, ticket: Record, event: Record, bounds: Floats) -> None:
-    model = history if event.has_history else panel
-    ticket.known, ticket.is_mature, ticket.least_width = stream.labels, event.has_history, 0.0
-    _predict(stream, model, ticket, event)
-    ticket.floor = _floor(stream, panel, ticket.centre)
-    if panel.labels == 0.0:
-        return
-    blend.expert_ends(model, ticket, blend.TAIL, ticket.ends)
-    ticket.least_width = 0.1 * ticket.unit * ticket.scales[OWN]
-    if panel.labels >= panel.warmups[event.alphas - 1]:
-        _write_sets(stream.account if event.has_history else panel.account, model, ticket, panel.labels, bounds)
-        stream.account[ISSUED] += 1.0
-        panel.account[ISSUED] += 1.0 - ticket.is_mature
-        ticket.stream_sets, ticket.panel_sets = stream.account[ISSUED], panel.account[ISSUED]
-
-
-@scalar_kernel
-def _learn(stream: Record, history: Record, panel: Record, ticket: Record, event: Record, bounds: Floats) -> None:
-    label = ticket.label = event.label
-    panel.streams += stream.labels == 0.0
-    panel.labels += 1.0
-    panel.negative_labels += label < 0.0
-    stream.negative_labels += label < 0.0
-    stream.false_negatives += ticket.centre < 0.0 <= label
-    if not math.isnan(bounds[event.alphas - 1, LOWER]):
-        feedback.count_label(stream.account, ticket.stream_sets, 100.0)
-        if not ticket.is_mature:
-            feedback.count_label(panel.account, ticket.panel_sets, 100.0 * panel.streams)
-    _charge(stream, panel, ticket, bounds, 1.0)
-    if event.has_history and history.streams == 0.0:
-        _leave_panel(history, panel)
-    _train(stream, history if event.has_history else panel, ticket, event)
-
-
-@scalar_kernel
-def _revise(stream: Record, history: Record, panel: Record, ticket: Record, event: Record, bounds: Floats) -> None:
-    """Corrects the debts. The experts keep what they learnt from the first release."""
-    _charge(stream, panel, ticket, bounds, -1.0)
-    ticket.label = event.label
-    _charge(stream, panel, ticket, bounds, 1.0)
+    def revise(
+        stream: Record, history: Record, series: Record, panel: Record, ticket: Record, event: Record, bounds: Floats
+    ) -> None:
+        """Corrects the debts. The experts keep what they learnt from the first release."""
+        model = history if event.has_history else panel
+        feedback.note_error(model, event.label - forecasts.described(stream, model, event, 0.0).centre)
+        feedback.charge(series, model, ticket, event, bounds, _class_of(model, ticket))
 
 
 @kernel
-def _predict(stream: Record, model: Record, ticket: Record, event: Record) -> None:
-    resolution = scale.resolution(model)
-    forecasts.describe(stream, model, ticket, event, resolution)
-    # A new series' errors are like the others' in its unit, if it has one, and else are judged from its level.
-    ticket.prior = CONSTANT if model.has_bands or event.scale != 1.0 else ROOT
-    ticket.level = (ticket.unit if model.has_bands else abs(ticket.centre) + resolution) / event.scale
-    usual = scale.plain_scales(stream, model, ticket)
-    ticket.bias, ticket.usual, ticket.limit = 0.0, 0.0, scale.largest_plausible(stream, ticket)
-    if stream.labels and usual * ticket.unit > 1e-290:
-        ticket.usual = usual
-        day, week = seasons.slots(model, event.time)
-        bias.predict_bias(stream, model, ticket, day, week, seasons.weekday(ticket, event.time))
-        scale.predict_scale(stream, model, ticket, day, week)
+def _class_of(model: Record, ticket: Record) -> int:
+    """Its stream may have left the panel since."""
+    return min(int(ticket.size_class), sizes.classes(model) - 1)
 
 
 @kernel
-def _floor(stream: Record, panel: Record, centre: float) -> float:
-    """Zero while labels have never been negative, unless the forecast is and has not been wrong about that before."""
-    negatives = stream.negative_labels if stream.labels >= 20.0 else panel.negative_labels
-    return 0.0 if negatives == 0.0 and (centre >= 0.0 or stream.false_negatives >= 3.0) else -math.inf
+def _place_ends(
+    stream: Record, series: Record, model: Record, ticket: Record, scales: Scales, bounds: Floats, first: int
+) -> None:
+    """Writes the ends of the alphas from `first` on, as errors: the experts' blend, moved by the debts."""
+    size_class, gain = _class_of(model, ticket), feedback.series_gain(stream, series, model)
+    caution = 0.0 if series.labels or stream.labels else (math.exp(CAUTION / model.streams) - 1.0) / 2.0
+    expected = ticket.usual * ticket.bias if ticket.usual else 0.0
+    for alpha in range(first, len(bounds)):
+        for side in range(int(model.first_side), int(model.last_side) + 1):
+            ends, out = blend.expert_ends(model, ticket, scales, size_class, alpha, side), 2.0 * side - 1.0
+            end = blend.blended(model, ends, size_class, alpha, side)
+            width = abs(end - expected) + LEAST_WIDTH * scales.own
+            move = feedback.outward(model, size_class, alpha, side, width, out * (ends[CONSTANT] - end))
+            bounds[alpha, side] = end + out * (move + (caution + gain * series.debts[alpha, side]) * width)
 
 
 @kernel
-def _write_sets(account: Floats, model: Record, ticket: Record, labels: float, bounds: Floats) -> None:
-    reference = blend.blended(model, ticket.ends, UPPER) - blend.blended(model, ticket.ends, LOWER)
-    # A few series say little about a new one.
-    caution = 0.0 if ticket.known else (math.exp(4.0 / model.streams) - 1.0) / 2.0
-    lowest, highest = math.inf, -math.inf
-    for alpha in range(len(bounds) - 1, -1, -1):  # from the narrowest, so that each set can take in the one before
-        if labels < model.warmups[alpha]:
-            break
-        ends = ticket.ends
-        if model.tails[alpha] != blend.TAIL:
-            ends = model.ends
-            blend.expert_ends(model, ticket, model.tails[alpha], ends)
-        lower, upper = blend.blended(model, ends, LOWER), blend.blended(model, ends, UPPER)
-        if ticket.centre + lower <= ticket.floor and not model.by_tail:
-            ends = model.ends
-            blend.expert_ends(model, ticket, model.tails[alpha] * (1.0 + SPARE_TAIL), ends)
-            upper = blend.blended(model, ends, UPPER)
-        width = max((upper - lower + reference) / 2.0, 0.0) + ticket.least_width
-        target = model.targets[alpha]
-        down = feedback.push(account, alpha, LOWER, target, ticket.is_mature)
-        up = feedback.push(account, alpha, UPPER, target, ticket.is_mature)
-        lower -= caution * width + feedback.outward(down, width, ticket.is_mature * (lower - ends[LOWER, CONSTANT]))
-        upper += caution * width + feedback.outward(up, width, ticket.is_mature * (ends[UPPER, CONSTANT] - upper))
-        if lower > upper and not model.one_sided:
+def _make_sets(model: Record, ticket: Record, forecast: Forecast, floor: float, bounds: Floats, first: int) -> None:
+    """From the narrowest, so that each set can take in the one before. The engine opens a side that is not wanted."""
+    size_class, centre, lowest, highest = _class_of(model, ticket), forecast.centre, math.inf, -math.inf
+    for alpha in range(len(bounds) - 1, first - 1, -1):
+        lower, upper = bounds[alpha, int(model.first_side)], bounds[alpha, int(model.last_side)]
+        if ticket.is_sure:
+            lower = upper = 0.0
+        elif lower > upper:
             lower = upper = (lower + upper) / 2.0
-        lower, upper = max(ticket.centre + lower, ticket.floor), max(ticket.centre + upper, ticket.floor)
-        if feedback.needs_backstop(account, alpha, LOWER, target) or not math.isfinite(lower):
-            lowest = min(lowest, ticket.centre - 2.0 * account[LARGEST_ERROR])
-        if feedback.needs_backstop(account, alpha, UPPER, target) or not math.isfinite(upper):
-            highest = max(highest, ticket.centre + 2.0 * account[LARGEST_ERROR])
+        lower, upper = max(centre + forecast.unit * lower, floor), max(centre + forecast.unit * upper, floor)
+        if feedback.needs_backstop(model, size_class, alpha, LOWER) or not math.isfinite(lower):
+            lowest = min(lowest, centre - 2.0 * model.largest_error)
+        if feedback.needs_backstop(model, size_class, alpha, UPPER) or not math.isfinite(upper):
+            highest = max(highest, centre + 2.0 * model.largest_error)
         lowest, highest = lower if lower < lowest else lowest, upper if upper > highest else highest
         bounds[alpha, LOWER], bounds[alpha, UPPER] = max(lowest, -LARGEST), min(highest, LARGEST)
 
 
 @kernel
-def _charge(stream: Record, panel: Record, ticket: Record, bounds: Floats, sign: float) -> None:
-    feedback.charge(stream.account, panel, ticket, bounds, ticket.label, sign)
-    if not ticket.is_mature:
-        feedback.charge(panel.account, panel, ticket, bounds, ticket.label, sign)
+def _train(stream: Record, series: Record, model: Record, ticket: Record, event: Record, floor: float) -> None:
+    forecast = forecasts.described(stream, model, event, outcomes.resolution(model))
+    centre, unit, size_class = forecast.centre, forecast.unit, _class_of(model, ticket)
+    error, is_alone = clipped(ratio(event.label - centre, unit), -MOST_ERROR, MOST_ERROR), model.streams == 1.0
+    if scale.drops_wild_start(stream, error):
+        outcomes.start_again(stream, series)
+        if is_alone:
+            borrowing.start_again(model, forecast, 0.0, 0.0)
+    scales, known = scale.plain_scales(stream, series, model, forecast), max(stream.labels, series.labels)
+    is_fitted = (
+        ticket.usual > 0.0 and stream.labels > 0.0 and ticket.known >= min(stream.labels / STALE_FEATURES, FRESH_FROM)
+    )
+    if ticket.usual and scales.own and model.labels >= JUDGED_FROM:
+        blend.judge(model, ticket, scales, size_class, error, ratio(floor - centre, unit))
 
-
-@kernel
-def _train(stream: Record, model: Record, ticket: Record, event: Record) -> None:
-    label, memory = event.label, max(MEMORY, MEMORY_PER_STREAM * model.streams)
-    scale.track_resolution(stream, model, ticket, label, memory)
-    if ticket.unit == 0.0:  # a band of no width, from before any error
-        ticket.unit = scale.resolution(model) / 2.0
-    if ticket.least_width > 0.0 and model.labels >= 10.0:
-        blend.reweigh(model, ticket, label, max(MEMORY / 2.0, MEMORY_PER_STREAM * model.streams))
-    error = clipped(ratio(label - ticket.centre, ticket.unit), -1e150, 1e150)
-    tame = scale.tamed(stream, error, scale.plain_scales(stream, model, ticket))
-    scale.fit_factors(stream, model, ticket, tame, memory)
-
-    # Features made from a small part of the labels that the stream now has would teach the wrong lesson.
-    is_fitted = ticket.usual > 0.0 and ticket.known >= min(stream.labels / 8.0, 50.0)
-    for expert in range(FITTED):
-        if expert < OWN or stream.labels:
-            if expert == SYMMETRIC:
-                tails.add(model, expert, -ratio(error, ticket.scales[expert]), memory)
-            tails.add(model, expert, ratio(error, ticket.scales[expert]), memory)
+    if model.errors:
+        tails.add(model, size_class, CONSTANT, error, scales.constant, model.errors)
+        tails.add(model, size_class, POWER, error, scales.power, model.errors)
+    if known:
+        tails.add(model, size_class, OWN, error, scales.own, known if is_alone else math.inf)
+    borrowing.fit_panel(model, forecast, stream.long_size, error)
     if is_fitted:
-        tails.add(model, FITTED, (error - ticket.bias) / ticket.scales[FITTED], memory)
-        drift = regression.DRIFT / model.streams
-        bias.fit_bias(model, ticket, error, scale.fit_scale(model, ticket, error, drift), drift)
+        residual, made_of = error / ticket.usual - ticket.bias, np.float64(ticket.known) if is_alone else math.inf
+        tails.add(model, size_class, FITTED, residual, np.float64(ticket.scale), made_of)
+        bias.fit(model, ticket, error / ticket.usual, scale.fit(model, ticket, residual))
 
-    stream.labels += 1.0
-    stream.answered = max(stream.answered, ticket.number)
-    residual = tame - ticket.bias if is_fitted else tame
-    tame_label = label if tame == error else ticket.centre + tame * ticket.unit
-    bias.track_errors(stream, tame, tame_label)
-    scale.track_sizes(stream, ticket, tame, residual)
-    seasons.learn_weekday(stream, seasons.weekday(ticket, event.time), tame)
-    seasons.learn(model, event.time, tame, ratio(abs(residual), stream.residual_sizes[3]), tame_label)
+    tame = scale.tamed(stream, known, error, scales.usual)
+    label = event.label if tame == error else centre + tame * unit
+    outcomes.count(stream, series, label)
+    bias.track(stream, tame)
+    size = scale.track(stream, ticket, forecast.level, tame, tame - ticket.usual * ticket.bias if is_fitted else tame)
+    borrowing.fit_series(series, forecast, tame)
+    rows = seasons.slots(model, event.time, ticket.number + event.horizon)
+    seasons.learn_series(series, rows, ratio(tame, scales.usual))
+    if stream.labels > scale.TAME_FROM:
+        seasons.learn_model(model, rows, tame, size, label)
 
 
 @kernel
-def _leave_panel(history: Record, panel: Record) -> None:
+def _leave_panel(stream: Record, history: Record, panel: Record, ticket: Record, event: Record) -> None:
     """The stream's own model starts as a copy of the panel's, less what was in the other series' units."""
     move_floats(address_of(history), address_of(panel), int(panel.floats))
     if panel.streams == 1.0:
         return
-    history.streams, history.factor_count, history.smallest_step = 1.0, 0.0, math.inf
-    regression.loosen(history.bias_fit)
-    regression.loosen(history.scale_fit)
-    for expert in range(EXPERTS):
-        history.counts[expert] = 0.0 if expert < OWN else min(panel.counts[expert], INHERITED)
-        for side in range(2):
-            history.regrets[side, expert] /= panel.streams
-    for side in range(2):
-        history.regret_squares[side] /= panel.streams
-    for slot in range(seasons.NO_SLOT):
-        for column in range(seasons.COLUMNS):
-            history.seasons[slot, column] = 0.0
+    forecast = forecasts.described(stream, panel, event, outcomes.resolution(panel))
+    tails.leave_panel(history)
+    blend.leave_panel(history, _class_of(panel, ticket))
+    bias.leave_panel(history)
+    scale.leave_panel(history)
+    seasons.leave_panel(history)
+    feedback.leave_panel(history)
+    borrowing.start_again(history, forecast, stream.long_size, LEAVERS_WORTH)
+    outcomes.leave_panel(history, stream.long_size * forecast.unit)

@@ -1,35 +1,43 @@
 """How large an error to expect. Each expert has a view, which is what it divides errors by.
 
-Three need no label of the stream's own: errors are constant, or grow with the root of the forecast's level, or with
-the level. The next two take the stream's long-run mean size, and one of them holds that errors are as likely to fall
-on either side. The last is a regression, and takes the bias off first.
+Two need no label of the stream's own: errors are constant, or a power of the forecast's level. The third takes the
+stream's own mean size, and the last is a regression, which takes the bias off first.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from driftline.engine.calibration.rule import Record
 from driftline.engine.compiling.kernels import kernel
-from driftline.strategies.calibrators.auto import regression
-from driftline.strategies.calibrators.auto.arithmetic import averaged, clipped, log_ratio, ratio
-from driftline.strategies.calibrators.auto.forecasts import freshness
-from driftline.strategies.calibrators.auto.regression import FEATURES, predict, step
-from driftline.strategies.calibrators.auto.seasons import EXCESS_SIZE
+from driftline.strategies.calibrators.auto import borrowing, regression
+from driftline.strategies.calibrators.auto.arithmetic import TINY, averaged, clipped, log_ratio, ratio
+from driftline.strategies.calibrators.auto.forecasts import Forecast, Motion, freshness
+from driftline.strategies.calibrators.auto.regression import FEATURES
+from driftline.strategies.calibrators.auto.seasons import Season
 
-EXPERTS = 6
-CONSTANT, ROOT, LEVEL, OWN, SYMMETRIC, FITTED = range(EXPERTS)
+EXPERTS = 4
+CONSTANT, POWER, OWN, FITTED = range(EXPERTS)
 USUAL_SPAN, LONG_SPAN = 92.0, 720.0
-RESIDUAL_SPANS = np.array([2.0, 6.0, 24.0, USUAL_SPAN])
-FADE = 0.995  # of the peaks, with each label
-SETTLED = 200.0  # the labels after which the first three experts' factors hardly move, and leave change to the tails
 
+# What a stream borrows for its own size, in labels: from its panel, and for each label of its other horizons.
+PANEL_WORTH, HORIZON_WORTH, MOST_HORIZON_WORTH = 3.0, 0.25, 10.0
+NOISE = 6.0  # what it borrows is within a factor of 1 + NOISE / √labels of its own mean
+MOST_POOLED = 4.0  # and a shared expert's scale within this factor of its own
+LEAST_SIZE, SPARE_SIZE = 0.25, 2.0  # in resolutions: one error that every mean includes, and the slack in those factors
 
-def _unfitted() -> np.ndarray:
-    fit = regression.unfitted()
-    fit[regression.WEIGHTS, 1:3] = 0.15  # large errors come in runs
-    return fit
+RESIDUAL_SPANS = (2.0, 24.0)  # the first features are the residuals' mean sizes over these
+SHORT_CHURN, CHURN, POOLED, STANDING, DAY_SIZE, WEEK_SIZE, LEVEL, BIAS, HEIGHT, ONE = range(2, FEATURES)
+FIRST_WEIGHTS = {1: 0.25, POOLED: 0.2, LEVEL: 0.5}
+CALM, USUAL_HEIGHT = 0.1, 0.4
+FIRST_REACH, REACH_PER_LABEL, MOST_REACH = 0.5, 0.01, 5.0  # in logs: a young fit may not extrapolate far
+MOST_RESIDUAL, MOST_CHURN = 4.0, 1e30
 
+# Outliers. The peaks fade with each label.
+TAME_FROM, MOST_USUAL, MOST_PEAKS, FADE = 3.0, 8.0, 2.0, 0.995
+WILD, WILD_UNTIL = 50.0, 8.0
+PLAUSIBLE_FROM, PLAUSIBLE_PEAKS = 100.0, 1.5
 
 STREAM = {
     "usual_size": 0.0,
@@ -40,119 +48,122 @@ STREAM = {
     "usual_level": 0.0,  # these two are of the forecasts whose errors made `usual_size`
     "usual_churn": 0.0,
 }
-MODEL = {
-    "smallest_step": math.inf,  # between labels
-    "raw_size": 0.0,
-    "log_factors": np.zeros(OWN),
-    "factors": np.zeros(OWN),
-    "factor_count": 0.0,
-    "scale_fit": _unfitted(),
-    "fitted": 0.0,  # how many labels have trained the regressions
-}
-TICKET = {"usual": 0.0, "level": 0.0, "limit": 0.0, "scales": np.zeros(EXPERTS), "scale_features": np.zeros(FEATURES)}
+MODEL = {"scale_fit": regression.unfitted(FIRST_WEIGHTS), "fitted": 0.0}  # and how many labels have trained it
+# `usual` is 0 if nothing was fitted. The fitted scale and the churn are in usual sizes.
+TICKET = {"usual": 0.0, "scale_features": np.zeros(FEATURES, np.float32)}
+TICKET |= dict.fromkeys(("scale", "churn", "known"), np.float32(0))
+
+
+class Scales(NamedTuple):
+    constant: float
+    power: float
+    own: float
+    usual: float  # of late
+    limit: float  # the largest error that is plausible
 
 
 @kernel
-def resolution(model: Record) -> float:
-    """The least error that matters, such as 1 for counts. It keeps scales from falling to zero in a quiet spell."""
-    return min(model.smallest_step, 2.0 * model.raw_size)
+def plain_scales(stream: Record, series: Record, model: Record, forecast: Forecast) -> Scales:
+    labels, least = stream.labels, ratio(forecast.resolution, forecast.unit)
+    constant, power = borrowing.from_panel(model, forecast, stream.long_size)
+    pooled, by_horizon = constant if forecast.is_unit_given else power, 0.0
+    if series.labels > labels:
+        by_horizon = borrowing.from_series(series, forecast)
+    panel_worth = PANEL_WORTH if pooled else 0.0
+    horizon_worth = min(HORIZON_WORTH * (series.labels - labels), MOST_HORIZON_WORTH) if by_horizon else 0.0
+    if labels:
+        factor = 1.0 + NOISE / math.sqrt(labels)
+        low, high = stream.long_size / factor, (stream.long_size + SPARE_SIZE * least) * factor
+        pooled, by_horizon = clipped(pooled, low, high), clipped(by_horizon, low, high)
+    worth = labels + panel_worth + horizon_worth
+    borrowed = ratio(panel_worth * pooled + horizon_worth * by_horizon, worth)
+    borrowed += LEAST_SIZE * least / (min(labels, USUAL_SPAN) + 1.0)
+    own, usual = ratio(labels, worth) * stream.long_size + borrowed, ratio(labels, worth) * stream.usual_size + borrowed
+    if model.streams > 1.0:
+        low, high = own / MOST_POOLED, (own + SPARE_SIZE * least) * MOST_POOLED
+        constant, power = clipped(constant, low, high), clipped(power, low, high)
+    # Where errors are mostly tiny, those of a burst are vast in their scale, and one of each would multiply up.
+    limit = math.inf
+    if labels >= PLAUSIBLE_FROM and stream.peak > 0.0:
+        limit = PLAUSIBLE_PEAKS * max(stream.peak, stream.churn[0]) * max(1.0, ratio(forecast.level, stream.peak_level))
+    return Scales(constant, power, own, usual, limit)
 
 
 @kernel
-def _shape(stream: Record, model: Record, ticket: Record, expert: int) -> float:
-    # The stream's own errors are added, since a forecast that crosses zero is no surer there.
-    level = abs(ticket.centre) + resolution(model) + 0.5 * stream.long_size * ticket.unit
-    return 1.0 if expert == CONSTANT else ratio(math.sqrt(level) if expert == ROOT else level, ticket.unit)
+def begin(stream: Record, ticket: Record, forecast: Forecast, motion: Motion, usual: float) -> bool:
+    """Whether the stream knows enough for the regressions."""
+    ticket.usual = usual if stream.labels and usual * forecast.unit > TINY else 0.0
+    ticket.known, ticket.churn = stream.labels, min(ratio(motion.churn, ticket.usual), MOST_CHURN)
+    return ticket.usual > 0.0
 
 
 @kernel
-def plain_scales(stream: Record, model: Record, ticket: Record) -> float:
-    """Sets all scales but the fitted one. Returns the usual size of the stream's errors of late."""
-    for expert in range(OWN):
-        ticket.scales[expert] = model.factors[expert] * _shape(stream, model, ticket, expert)
-    doubt = 1.5 * 0.9**stream.labels if stream.labels < 200.0 else 0.0  # the panel's view is worth so many labels
-    trust = stream.labels / (stream.labels + doubt)
-    least = 0.25 * ratio(resolution(model), ticket.unit) / (min(stream.labels, USUAL_SPAN) + 1.0)
-    borrowed = (1.0 - trust) * ticket.scales[int(ticket.prior)] + least
-    ticket.scales[OWN] = ticket.scales[SYMMETRIC] = trust * stream.long_size + borrowed
-    return trust * stream.usual_size + borrowed
-
-
-@kernel
-def predict_scale(stream: Record, model: Record, ticket: Record, day: int, week: int) -> None:
-    x, usual, calm = ticket.scale_features, ticket.usual, 0.1 * ticket.usual
+def predict(
+    stream: Record, model: Record, ticket: Record, forecast: Forecast, motion: Motion, season: Season, scales: Scales
+) -> None:
+    x, usual, calm = ticket.scale_features, scales.usual, CALM * scales.usual
     for k in range(len(RESIDUAL_SPANS)):
-        x[k] = log_ratio(stream.residual_sizes[k], usual) * (freshness(ticket, RESIDUAL_SPANS[k]) if k < 3 else 1.0)
-    for k in range(3):
-        x[4 + k] = log_ratio(stream.churn[k] + calm, stream.usual_churn + calm)
-    x[7] = log_ratio(ticket.scales[OWN], usual)
-    x[8] = log_ratio(ticket.scales[ROOT], usual)
-    x[9] = log_ratio(ticket.scales[CONSTANT], usual) if model.streams > 1.0 else abs(ticket.height) - 0.4
-    x[10] = log_ratio(1.0 + model.seasons[day, EXCESS_SIZE], 1.0)
-    x[11] = log_ratio(1.0 + model.seasons[week, EXCESS_SIZE], 1.0)
-    x[12] = log_ratio(ticket.level, stream.usual_level)
-    x[13] = log_ratio(abs(ticket.bias) + usual, usual)
-    x[14] = ticket.height
-    x[15] = 1.0
-    reach = min(0.5 + model.fitted / 100.0, 5.0)  # a young fit may not extrapolate far
-    ticket.scales[FITTED] = usual * math.exp(clipped(predict(model.scale_fit, x), -5.0, reach))
+        x[k] = log_ratio(stream.residual_sizes[k], usual) * freshness(motion, RESIDUAL_SPANS[k])
+    x[SHORT_CHURN] = log_ratio(motion.short_churn + calm, stream.usual_churn + calm)
+    x[CHURN] = log_ratio(motion.churn + calm, stream.usual_churn + calm)
+    x[POOLED] = log_ratio(scales.power, usual)
+    # How far it stands from the others: the panel's streams, or else its own forecasts.
+    x[STANDING] = log_ratio(scales.constant, usual) if model.streams > 1.0 else abs(motion.height) - USUAL_HEIGHT
+    x[DAY_SIZE], x[WEEK_SIZE] = log_ratio(season.day_size, 1.0), log_ratio(season.week_size, 1.0)
+    x[LEVEL] = log_ratio(forecast.level, stream.usual_level)
+    x[BIAS] = log_ratio(1.0 + abs(ticket.bias), 1.0)
+    x[HEIGHT], x[ONE] = motion.height, 1.0
+    reach = min(FIRST_REACH + REACH_PER_LABEL * model.fitted, MOST_REACH)
+    ticket.scale = math.exp(clipped(regression.predict(model.scale_fit, x), -MOST_REACH, reach))
 
 
 @kernel
-def largest_plausible(stream: Record, ticket: Record) -> float:
-    """Where errors are mostly tiny, those of a burst are vast in their scale, and one of each would multiply up."""
-    if stream.labels < 100.0 or stream.peak == 0.0:
-        return math.inf
-    return 1.5 * max(stream.peak, stream.churn[0]) * max(1.0, ratio(ticket.level, stream.peak_level))
-
-
-@kernel
-def fit_scale(model: Record, ticket: Record, error: float, drift: float) -> float:
-    """A step on the gamma likelihood of the residual's size. Returns the scale that today's weights had given it."""
-    scale = ticket.usual * math.exp(clipped(predict(model.scale_fit, ticket.scale_features), -5.0, 5.0))
-    step(model.scale_fit, ticket.scale_features, min(abs(error - ticket.bias) / scale, 4.0) - 1.0, 1.0, drift)
+def fit(model: Record, ticket: Record, residual: float) -> float:
+    """A step on the gamma likelihood of a residual's size. Returns the scale that today's weights had given it."""
+    scale = math.exp(clipped(regression.predict(model.scale_fit, ticket.scale_features), -MOST_REACH, MOST_REACH))
+    slope = min(abs(residual) / scale, MOST_RESIDUAL) - 1.0
+    regression.step(model.scale_fit, ticket.scale_features, slope, 1.0, model.streams)
     model.fitted += 1.0
     return scale
 
 
 @kernel
-def track_resolution(stream: Record, model: Record, ticket: Record, label: float, memory: float) -> None:
-    if label != stream.last_label:
-        model.smallest_step = min(model.smallest_step, abs(label - stream.last_label))
-    model.raw_size = averaged(model.raw_size, abs(label - ticket.centre), model.counts[CONSTANT] + 1.0, memory)
+def drops_wild_start(stream: Record, error: float) -> bool:
+    """The first labels have nothing to be tamed by. If one now dwarfs the others, the stream should start again."""
+    if not TAME_FROM - 1.0 <= stream.labels < WILD_UNTIL:
+        return False
+    others = stream.long_size + (abs(error) - stream.peak) / stream.labels
+    if not stream.peak > WILD * others > 0.0:
+        return False
+    stream.peak = stream.long_size = stream.usual_size = 0.0
+    return True
 
 
 @kernel
-def tamed(stream: Record, error: float, usual: float) -> float:
+def tamed(stream: Record, known: float, error: float, usual: float) -> float:
     """The error as means may use it. A lone outlier is cut short; the limit doubles each time that it is reached."""
-    limit = max(8.0 * usual, 2.0 * stream.peak)
-    if stream.labels >= 3.0 and limit > 0.0:
+    limit = max(MOST_USUAL * usual, MOST_PEAKS * stream.peak)
+    if known >= TAME_FROM and limit > 0.0:
         error = clipped(error, -limit, limit)
     stream.peak = max(FADE * stream.peak, abs(error))
     return error
 
 
 @kernel
-def fit_factors(stream: Record, model: Record, ticket: Record, error: float, memory: float) -> None:
-    """Geometric means, which bring the first three experts' standardised errors within reach of the tails' knots."""
-    if error == 0.0:
-        return
-    size = abs(error) + 0.1 * ratio(resolution(model), ticket.unit)
-    model.factor_count += 1.0
-    span = model.factor_count if model.factor_count < SETTLED else 2.0 * memory
-    for expert in range(OWN):
-        logged = math.log(size / _shape(stream, model, ticket, expert))
-        model.log_factors[expert] = averaged(model.log_factors[expert], logged, span, span)
-        model.factors[expert] = 1.4 * math.exp(model.log_factors[expert])
+def track(stream: Record, ticket: Record, level: float, error: float, residual: float) -> float:
+    """Returns the residual's size over the usual."""
+    count, sizes = stream.labels, stream.residual_sizes
+    stream.usual_size = averaged(stream.usual_size, abs(error), count, USUAL_SPAN)
+    stream.long_size = averaged(stream.long_size, abs(error), count, LONG_SPAN)
+    stream.peak_level = max(FADE * stream.peak_level, level)
+    stream.usual_level = averaged(stream.usual_level, level, count, USUAL_SPAN)
+    churn = ticket.churn * ticket.usual if ticket.usual else stream.churn[1]
+    stream.usual_churn = averaged(stream.usual_churn, churn, count, USUAL_SPAN)
+    for k in range(len(RESIDUAL_SPANS)):
+        sizes[k] = averaged(sizes[k], abs(residual), count, RESIDUAL_SPANS[k])
+    return ratio(abs(residual), sizes[1])
 
 
 @kernel
-def track_sizes(stream: Record, ticket: Record, error: float, residual: float) -> None:
-    count = stream.labels
-    stream.usual_size = averaged(stream.usual_size, abs(error), count, USUAL_SPAN)
-    stream.long_size = averaged(stream.long_size, abs(error), count, LONG_SPAN)
-    stream.peak_level = max(FADE * stream.peak_level, ticket.level)
-    stream.usual_level = averaged(stream.usual_level, ticket.level, count, USUAL_SPAN)
-    stream.usual_churn = averaged(stream.usual_churn, ticket.churn, count, USUAL_SPAN)
-    for k in range(len(RESIDUAL_SPANS)):
-        stream.residual_sizes[k] = averaged(stream.residual_sizes[k], abs(residual), count, RESIDUAL_SPANS[k])
+def leave_panel(model: Record) -> None:
+    regression.loosen(model.scale_fit)

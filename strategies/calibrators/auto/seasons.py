@@ -1,59 +1,93 @@
-"""Means by the half-hour of the day and by the hour of the week, which for daily data is the day of the week.
+"""Mean errors by the calendar.
 
-That table is large, so a stream has only the mean error of each weekday until it has a model of its own.
+A series has them by weekday and by month, over their usual size. A stream that is alone in its model also has a large
+table, by the half-hour of the day and by the hour of the week.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from driftline.engine.calibration.rule import Record
 from driftline.engine.compiling.kernels import kernel
-from driftline.strategies.calibrators.auto.arithmetic import averaged
+from driftline.strategies.calibrators.auto.arithmetic import averaged, clipped
 
-HALF_HOURS, HOURS = 48, 168
-NO_SLOT = HALF_HOURS + HOURS  # a row that stays empty
-WEEKS, DAYS = 8.0, 20.0  # how many a mean remembers
-COLUMNS = 5
-COUNT, LATEST_ERROR, ERROR, EXCESS_SIZE, LABEL = range(COLUMNS)
+HALF_HOUR, DAY, MONTH = 1800.0, 86_400.0, 2_629_746.0  # in seconds
+HALF_HOURS, HOURS, WEEKDAYS, MONTHS = 48, 168, 7, 12
+DAY_SPAN, WEEK_SPAN, WEEKDAY_SPAN, MONTH_SPAN, LABEL_SPAN, LONGER_FOR_SIZES = 20.0, 8.0, 24.0, 8.0, 5.0, 4.0
+MOST_ERROR, MOST_SIZE = 4.0, 8.0  # in usual sizes
+COLUMNS = 4
+COUNT, ERROR, EXCESS_SIZE, LABEL = range(COLUMNS)
+NO_SLOT, NO_MONTH = HALF_HOURS + HOURS, WEEKDAYS + MONTHS  # rows that stay empty
 
-STREAM = {"weekday_errors": np.zeros(7), "weekday_counts": np.zeros(7)}
+SERIES = {"seasons": np.zeros((NO_MONTH + 1, 2))}
 MODEL = {"seasons": np.zeros((NO_SLOT + 1, COLUMNS))}
 
 
-@kernel
-def slots(model: Record, time: float) -> tuple[int, int]:
-    """The rows for a time's day and week. They hold one stream's units, so a shared model has none."""
-    if model.streams > 1.0 or math.isnan(time):
-        return NO_SLOT, NO_SLOT
-    half_hour = math.floor(time / 1800.0) % (2 * HOURS)
-    return half_hour % HALF_HOURS, HALF_HOURS + half_hour // 2
+class Season(NamedTuple):
+    """Errors are in usual sizes. A label is given as its distance from the forecast."""
+
+    day_error: float
+    week_error: float
+    month_error: float
+    day_label: float
+    week_label: float
+    day_size: float
+    week_size: float
 
 
 @kernel
-def weekday(ticket: Record, time: float) -> int:
-    """With no calendar, each step counts as a day."""
-    return math.floor(ticket.number if math.isnan(time) else time / 86400.0) % 7
+def slots(model: Record, time: float, step: float) -> tuple[int, int, int, int]:
+    """The model's rows for the day and week, and the series' for the weekday and month. Steps stand in for days."""
+    if math.isnan(time):
+        return NO_SLOT, NO_SLOT, int(step) % WEEKDAYS, NO_MONTH
+    # To the nearest start of a month, since months are dated by their first day or their last.
+    weekday, month = math.floor(time / DAY) % WEEKDAYS, WEEKDAYS + math.floor(time / MONTH + 0.5) % MONTHS
+    if model.streams > 1.0:
+        return NO_SLOT, NO_SLOT, weekday, month
+    half_hour = math.floor(time / HALF_HOUR) % (2 * HOURS)
+    return half_hour % HALF_HOURS, HALF_HOURS + half_hour // 2, weekday, month
 
 
 @kernel
-def learn_weekday(stream: Record, day: int, error: float) -> None:
-    count = stream.weekday_counts[day] = stream.weekday_counts[day] + 1.0
-    stream.weekday_errors[day] = averaged(stream.weekday_errors[day], error, count + 1.0, WEEKS)
+def read(series: Record, model: Record, rows: tuple[int, int, int, int], centre: float, usual: float) -> Season:
+    (day, week, weekday, month), table = rows, model.seasons
+    return Season(
+        table[day, ERROR] / usual,
+        table[week, ERROR] / usual if table[week, COUNT] else series.seasons[weekday, ERROR],
+        series.seasons[month, ERROR],
+        table[day, LABEL] - centre if table[day, COUNT] else 0.0,
+        table[week, LABEL] - centre if table[week, COUNT] else 0.0,
+        1.0 + table[day, EXCESS_SIZE],
+        1.0 + table[week, EXCESS_SIZE],
+    )
 
 
 @kernel
-def learn(model: Record, time: float, error: float, size: float, label: float) -> None:
+def learn_series(series: Record, rows: tuple[int, int, int, int], error: float) -> None:
+    """`error` is in usual sizes. Counting more labels than there are shrinks a mean of few toward zero."""
+    table, error = series.seasons, clipped(error, -MOST_ERROR, MOST_ERROR)
+    for row, doubt, span in ((rows[2], 1.0, WEEKDAY_SPAN), (rows[3], 2.0, MONTH_SPAN)):
+        if row != NO_MONTH:
+            table[row, COUNT] += 1.0
+            table[row, ERROR] = averaged(table[row, ERROR], error, table[row, COUNT] + doubt, span)
+
+
+@kernel
+def learn_model(model: Record, rows: tuple[int, int, int, int], error: float, size: float, label: float) -> None:
     """`size` is that of the error less its predicted bias, over the usual."""
-    day, week = slots(model, time)
-    if day == NO_SLOT:
-        return
-    table = model.seasons
-    for is_week in range(2):
-        slot, span = week if is_week else day, WEEKS if is_week else DAYS
-        count = table[slot, COUNT] = table[slot, COUNT] + 1.0
-        # Counting one more than there are shrinks a mean of few labels toward zero.
-        table[slot, LATEST_ERROR] = averaged(table[slot, LATEST_ERROR], error, count + 1.0, 3.0)
-        table[slot, ERROR] = averaged(table[slot, ERROR], error, count + 1.0, span)
-        table[slot, EXCESS_SIZE] = averaged(table[slot, EXCESS_SIZE], min(size, 8.0) - 1.0, count + 1.0, span + 4.0)
-        table[slot, LABEL] = averaged(table[slot, LABEL], label, count, 5.0)
+    table, excess = model.seasons, min(size, MOST_SIZE) - 1.0
+    for row, span in ((rows[0], DAY_SPAN), (rows[1], WEEK_SPAN)):
+        if row != NO_SLOT:
+            count = table[row, COUNT] = table[row, COUNT] + 1.0
+            table[row, ERROR] = averaged(table[row, ERROR], error, count + 1.0, span)
+            table[row, EXCESS_SIZE] = averaged(table[row, EXCESS_SIZE], excess, count + 1.0, span + LONGER_FOR_SIZES)
+            table[row, LABEL] = averaged(table[row, LABEL], label, count, LABEL_SPAN)
+
+
+@kernel
+def leave_panel(model: Record) -> None:
+    for row in range(NO_SLOT):
+        for column in range(COLUMNS):
+            model.seasons[row, column] = 0.0

@@ -14,8 +14,10 @@ from scipy.signal import lfilter
 from scipy.stats import norm
 
 import driftline
-from driftline.engine.compiling.kernels import kernel
+from driftline.engine.calibration.records import record_of
+from driftline.engine.calibration.setup import Setup
 from driftline.strategies.calibrators.auto import feedback, regression, tails
+from driftline.strategies.calibrators.auto.rule import Auto
 
 SIGNS = np.random.default_rng(1).choice([-1.0, 1.0], COUNT)
 
@@ -62,35 +64,28 @@ def test_an_adversary_who_sees_each_set_gains_no_more_than_the_bound(delay):
 
 
 def test_the_backstop_starts_at_the_debt_that_the_proof_assumes():
-    account, at = feedback.opened(1), feedback.DEBTS
-    account[feedback.JUDGED], account[feedback.LAG] = 900, 50
+    model = record_of(Auto().panel(Setup(alphas=(0.25,))))[0]
+    model["judged"][0], model["lags"][0] = 900, 50
     for debt, is_deep in ((999.0, False), (1000.0, True)):  # 10 (20 + √900 + 2 · √0.25 · 50)
-        account[at] = debt
-        assert feedback.needs_backstop(account, 0, 0, 0.25) == is_deep
+        model["debts"][0, 0, 0] = debt
+        assert feedback.needs_backstop(model, 0, 0, 0) == is_deep
 
 
 def test_the_regression_equals_weighted_ridge_least_squares():
     random = np.random.default_rng(0)
     x, y, weights = random.normal(size=(200, regression.FEATURES)), random.normal(size=200), random.random(200)
-    fit = regression.unfitted()
+    fit = regression.unfitted({})
     for features, label, weight in zip(x, y, weights, strict=True):
-        regression.step(fit, features, weight * (label - regression.predict(fit, features)), weight, 0.0)
+        regression.step(fit, features, weight * (label - regression.predict(fit, features)), weight, math.inf)
     ridge = np.eye(regression.FEATURES) / regression.PRIOR
     assert_allclose(fit[regression.WEIGHTS], np.linalg.solve(ridge + x.T * weights @ x, x.T * weights @ y))
 
 
-@kernel
-def _quantiles(models, errors, tail):
-    for error in errors:
-        tails.add(models[0], 0, error, 1e9)
-    return tails.quantile(models[0], 0, tail, False), tails.quantile(models[0], 0, tail, True)
-
-
-@pytest.mark.parametrize("tail", [0.005, 0.05, 0.25])
-def test_the_tails_are_close_to_exact_quantiles(tail):
+@pytest.mark.parametrize("level", [0.005, 0.05, 0.25, 0.75, 0.95, 0.995])
+def test_the_tails_are_close_to_exact_quantiles(level):
     errors = np.random.default_rng(0).lognormal(size=20_000) - 1.5
-    models = np.zeros(1, [(name, float, value.shape) for name, value in tails.fields(1).items()])
-    assert_allclose(_quantiles(models, errors, tail), np.quantile(errors, [tail, 1 - tail]), rtol=0.06)
+    shares = (errors[:, None] <= tails.KNOTS).mean(axis=0)
+    assert_allclose(tails.quantile(shares, 20_000.0, level), np.quantile(errors, level), rtol=0.06)
 
 
 def scores(labels, pattern="prompt", alpha=0.1, **columns):
