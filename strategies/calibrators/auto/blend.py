@@ -13,7 +13,7 @@ from driftline.engine.compiling.kernels import kernel
 from driftline.engine.events import Floats
 from driftline.strategies.calibrators.auto.arithmetic import clipped
 from driftline.strategies.calibrators.auto.outcomes import memory
-from driftline.strategies.calibrators.auto.scale import CONSTANT, EXPERTS, FITTED, OWN, POWER, Scales
+from driftline.strategies.calibrators.auto.scale import CONSTANT, EXPERTS, FITTED, OWN, PROPORTIONAL, Scales
 from driftline.strategies.calibrators.auto.sizes import CLASSES, classes
 
 HEAD_START = 1.0  # the fitted expert's, in log weight
@@ -42,7 +42,7 @@ def expert_ends(model: Record, ticket: Record, scales: Scales, size_class: int, 
         fitted = ticket.usual * (ticket.bias + ticket.scale * quantiles[size_class, alpha, side, FITTED])
     return (
         clipped(scales.constant * quantiles[size_class, alpha, side, CONSTANT], -limit, limit),
-        clipped(scales.power * quantiles[size_class, alpha, side, POWER], -limit, limit),
+        clipped(scales.proportional * quantiles[size_class, alpha, side, PROPORTIONAL], -limit, limit),
         clipped(own, -limit, limit),
         clipped(fitted, -limit, limit),
     )
@@ -60,7 +60,7 @@ def blended(model: Record, ends: Ends, size_class: int, alpha: int, side: int) -
 def judge(model: Record, ticket: Record, scales: Scales, size_class: int, error: float, floor: float) -> None:
     """Adds a label to the regrets. The fitted expert is judged by what it predicted at the time."""
     regrets, squares, kept = model.regrets, model.regret_squares, 1.0 - classes(model) / memory(model)
-    for alpha in range(len(model.levels)):
+    for alpha in range(int(model.alphas)):
         for side in range(int(model.first_side), int(model.last_side) + 1):
             ends, level = expert_ends(model, ticket, scales, size_class, alpha, side), model.levels[alpha, side]
             end, yardstick, square = blended(model, ends, size_class, alpha, side), scales.own, 0.0
@@ -80,7 +80,7 @@ def judge(model: Record, ticket: Record, scales: Scales, size_class: int, error:
 def reweigh(model: Record) -> None:
     weights, count = model.weights, classes(model)
     for size_class in range(count):
-        for alpha in range(len(model.levels)):
+        for alpha in range(int(model.alphas)):
             for side in range(int(model.first_side), int(model.last_side) + 1):
                 squares, best, total = 1.0, -math.inf, 0.0
                 for other in range(count):
@@ -104,7 +104,7 @@ def reweigh(model: Record) -> None:
 def leave_panel(model: Record, size_class: int) -> None:
     """It takes one stream's part of its class's regrets."""
     part = min(CLASSES / model.streams, 1.0)
-    for alpha in range(len(model.levels)):
+    for alpha in range(int(model.alphas)):
         for side in range(2):
             model.regret_squares[0, alpha, side] = part * model.regret_squares[size_class, alpha, side]
             for expert in range(EXPERTS):

@@ -12,10 +12,11 @@ from driftline.engine.calibration.rule import REVISE, Fields, Record
 from driftline.engine.compiling.kernels import kernel
 from driftline.engine.events import Floats
 from driftline.strategies.calibrators.auto.arithmetic import averaged, ratio
-from driftline.strategies.calibrators.auto.sizes import CLASSES, classes
+from driftline.strategies.calibrators.auto.sizes import CLASSES
 
 LOWER, UPPER = 0, 1
 PATIENCE, SERIES_PATIENCE, LAG_SPAN = 20.0, 10.0, 100.0
+TOGETHER = 0.4  # the share of a panel's sets that count toward a class's lag: twice its own, as series miss together
 GAIN, SERIES_GAIN = 0.3, 0.4  # widths for each unit of push
 STRETCH = 3.0  # at a push of one over this, a lone stream's bound has moved out to the constant expert's
 MOST_CREDIT = 3.0  # a push this far below zero has closed the set, and more credit would only be spent in a burst
@@ -31,7 +32,7 @@ def model_fields(targets: Floats) -> Fields:
         "lag_weights": 2 * np.sqrt(np.minimum(targets, 1 - targets)),
         "debts": np.zeros((CLASSES, len(targets), 2)),
         "judged": np.zeros(CLASSES),
-        "lags": np.zeros(CLASSES),  # how many sets a class issues before one of them has its label
+        "lags": np.zeros(CLASSES),  # how many sets are issued between a set and its label
         "largest_error": 0.0,
     }
 
@@ -71,7 +72,7 @@ def needs_backstop(model: Record, size_class: int, alpha: int, side: int) -> boo
 @kernel
 def count_label(model: Record, size_class: int, forecasts_since: float) -> None:
     count = model.judged[size_class] = model.judged[size_class] + 1.0
-    streams = max(model.streams / classes(model), 1.0)
+    streams = max(TOGETHER * model.streams, 1.0)
     lag = forecasts_since * streams + (streams - 1.0) / 2.0
     model.lags[size_class] = averaged(model.lags[size_class], lag, count, LAG_SPAN * streams)
 
@@ -109,5 +110,5 @@ def note_error(model: Record, error: float) -> None:
 @kernel
 def leave_panel(model: Record) -> None:
     model.judged[0] = model.largest_error = 0.0
-    for alpha in range(len(model.targets)):
+    for alpha in range(int(model.alphas)):
         model.debts[0, alpha, LOWER] = model.debts[0, alpha, UPPER] = 0.0

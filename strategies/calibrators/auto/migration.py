@@ -9,14 +9,17 @@ from driftline.strategies.calibrators.auto.scale import FITTED
 from driftline.strategies.calibrators.auto.sizes import CLASSES
 
 # The old places of today's experts and features. The month's error is new, and takes the place of one that went.
-_EXPERTS = [0, 1, 3, 5]
+_EXPERTS = [0, 2, 3, 5]
 _FEATURES = {"bias": [0, 2, 3, 7, 8, 10, 9, 11, 12, 13, 14, 15], "scale": [0, 2, 4, 5, *range(8, 16)]}
 _MONTH_ERROR, _OLD_FEATURES = 5, 16
 _JUDGED, _LAG, _LARGEST_ERROR, _DEBTS = range(1, 5)  # in an account
+# Who takes each old expert's weight: the root of the level lay between two, and the symmetric one was the own.
+_HEIRS = np.array([[1, 0, 0, 0], [0.5, 0.5, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 _LEAST_WEIGHT = 0.002
 
 
 def from_version_1(saved: Saved, alphas: int) -> None:
+    """Today's tables have room for this many `alphas`."""
     stream, ticket = saved["stream"], saved["ticket"]
     saved["history"]["account"] = stream.pop("account")[saved.rows("history", "stream")]
     _model(saved["history"], alphas)
@@ -34,16 +37,13 @@ def from_version_1(saved: Saved, alphas: int) -> None:
 
 
 def _model(model: Columns, alphas: int) -> None:
-    for name in ("targets", "warmups", "floats"):
+    for name in ("targets", "warmups", "floats", "tails"):
         del model[name]
     model["seasons"] = np.delete(model["seasons"], 1, axis=2)
     model["bias_fit"] = _fit(model["bias_fit"], _FEATURES["bias"], _MONTH_ERROR)
     model["scale_fit"] = _fit(model["scale_fit"], _FEATURES["scale"], None)
 
-    # Its factors for the root of the level and for the level give the mean logs. The power starts as the root.
-    constant, root, level = model["log_factors"].T
-    model |= {"log_size_in_units": constant, "log_level": 2 * (root - level), "log_size": 2 * root - level}
-    model |= {"errors": model["factor_count"], "level_variance": root * 0 + 1, "covariance": root * 0 + 0.5}
+    model["log_factors"] = model["log_factors"][:, _EXPERTS[:2]]
 
     # A shared model's learning is dealt out evenly to the classes.
     is_shared = model["streams"] > 1
@@ -51,9 +51,10 @@ def _model(model: Columns, alphas: int) -> None:
     memory = np.maximum(outcomes.MEMORY, outcomes.MEMORY_PER_STREAM * model["streams"])[:, None]
     counts = np.diff(model.pop("shares")[:, _EXPERTS, :-1], prepend=0.0, append=1.0).clip(0)
     account = model.pop("account")
+    debts = account[:, _DEBTS::2]
     dealt = {
         "counts": counts * np.minimum(model["counts"][:, _EXPERTS], memory)[..., None],
-        "debts": account[:, _DEBTS::2].reshape(-1, alphas, 2),
+        "debts": np.pad(debts, ((0, 0), (0, 2 * alphas - debts.shape[1]))).reshape(-1, alphas, 2),
         "judged": account[:, _JUDGED],
         "lags": account[:, _LAG],
         "regret_squares": model["regret_squares"][:, None].repeat(alphas, axis=1),
@@ -61,8 +62,8 @@ def _model(model: Columns, alphas: int) -> None:
     model |= {name: np.einsum("mc,m...->mc...", parts, each) for name, each in dealt.items()}
     model["largest_error"] = account[:, _LARGEST_ERROR]
 
-    # The regrets that give the old weights. Each expert that went leaves its weight to the one before it.
-    logs = np.log(np.add.reduceat(model.pop("weights"), _EXPERTS, axis=2).clip(_LEAST_WEIGHT))
+    # The regrets that give the old weights.
+    logs = np.log((model.pop("weights") @ _HEIRS).clip(_LEAST_WEIGHT))
     logs[..., FITTED] -= blend.HEAD_START
     others = (is_shared * (CLASSES - 1)).reshape(-1, 1, 1, 1)
     root_squares = np.sqrt(1 + model["regret_squares"] * (1 + others * blend.OTHER_CLASSES**2))

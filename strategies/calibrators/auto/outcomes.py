@@ -57,11 +57,12 @@ def note(stream: Record, model: Record, panel: Record, centre: float, label: flo
 
 
 @kernel
-def count(stream: Record, series: Record, label: float) -> None:
+def count(stream: Record, series: Record, label: float, is_outlier: bool) -> None:
     """Of a label that the means are about to take in."""
     stream.labels += 1.0
     series.labels += 1.0
-    stream.last_label = label
+    if not is_outlier:
+        stream.last_label = label
 
 
 @kernel

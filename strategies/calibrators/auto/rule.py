@@ -28,7 +28,7 @@ from driftline.strategies.calibrators.auto import (
 from driftline.strategies.calibrators.auto.arithmetic import clipped, ratio
 from driftline.strategies.calibrators.auto.feedback import LOWER, UPPER
 from driftline.strategies.calibrators.auto.forecasts import Forecast
-from driftline.strategies.calibrators.auto.scale import CONSTANT, FITTED, OWN, POWER, Scales
+from driftline.strategies.calibrators.auto.scale import CONSTANT, FITTED, OWN, PROPORTIONAL, Scales
 
 SURE_RUN = 2.0  # a forecast of zero is sure once this many misses were due in a run of such forecasts, and none came
 LEAST_WIDTH = 1.6  # in the stream's own sizes: added to a bound's distance to make the width that feedback moves it by
@@ -36,6 +36,7 @@ CAUTION = 4.0  # a few series say little about a new one, whose set is about exp
 JUDGED_FROM = 10.0  # labels, before which the experts' bounds are too rough to compare
 STALE_FEATURES, FRESH_FROM = 8.0, 50.0  # features made of under an eighth of today's labels, and under 50, mislead
 LEAVERS_WORTH = 20.0  # in errors: a stream's own size, to the shared experts that start again from it
+TABLE_SIZES = (1, 6, 24)
 MOST_ERROR, LARGEST, LEAST_LEVEL = 1e150, sys.float_info.max, 1e-15
 
 
@@ -53,27 +54,29 @@ class Auto(SetRule):
         return self.share
 
     def migrate(self, version: int, saved: Saved, setup: Setup) -> None:
-        migration.from_version_1(saved, len(setup.alphas))
+        migration.from_version_1(saved, len(_padded(setup)))
 
     def stream(self, setup: Setup) -> Fields:
         return forecasts.STREAM | bias.STREAM | scale.STREAM | outcomes.STREAM
 
     def series(self, setup: Setup) -> Fields:
-        return outcomes.SERIES | borrowing.SERIES | seasons.SERIES | feedback.series_fields(len(setup.alphas))
+        return outcomes.SERIES | borrowing.SERIES | seasons.SERIES | feedback.series_fields(len(_padded(setup)))
 
     def panel(self, setup: Setup) -> Fields:
-        alphas = np.array(setup.alphas)
+        alphas = _padded(setup)
         tail = np.clip(alphas if setup.side else alphas / 2, LEAST_LEVEL, 1 - LEAST_LEVEL)
         levels = np.column_stack([tail, 1 - tail])
         fields = {
+            "alphas": float(len(setup.alphas)),
             "levels": levels,  # [alpha, side]
             "first_side": float(UPPER if setup.side == "upper" else LOWER),
             "last_side": float(LOWER if setup.side == "lower" else UPPER),
             "by_tail": float(setup.by_tail),
-            "warmups": np.array([max(setup.warmup_for(alpha), 1) for alpha in setup.alphas], float),
+            "warmups": np.array([max(setup.warmup_for(alpha), 1) for alpha in alphas], float),
             "sure_run": SURE_RUN / min(alphas[0], 1 - alphas[-1] if setup.side else 1),
             "floats": 0.0,
-            **outcomes.MODEL | sizes.MODEL | borrowing.MODEL | bias.MODEL | scale.MODEL,
+            **outcomes.MODEL | sizes.MODEL | borrowing.MODEL | bias.MODEL,
+            **scale.model_fields(setup),
             **forecasts.model_fields(setup),
             **feedback.model_fields(tail if setup.by_tail else alphas),
             **blend.model_fields(levels),
@@ -145,6 +148,14 @@ class Auto(SetRule):
         feedback.charge(series, model, ticket, event, bounds, _class_of(model, ticket))
 
 
+def _padded(setup: Setup) -> Floats:
+    """The alphas, with the last repeated. Each size of table is compiled apart, so there are few."""
+    count = len(setup.alphas)
+    return np.pad(
+        setup.alphas, (0, min((size for size in TABLE_SIZES if size >= count), default=count) - count), "edge"
+    )
+
+
 @kernel
 def _class_of(model: Record, ticket: Record) -> int:
     """Its stream may have left the panel since."""
@@ -203,9 +214,9 @@ def _train(stream: Record, series: Record, model: Record, ticket: Record, event:
     if ticket.usual and scales.own and model.labels >= JUDGED_FROM:
         blend.judge(model, ticket, scales, size_class, error, ratio(floor - centre, unit))
 
-    if model.errors:
-        tails.add(model, size_class, CONSTANT, error, scales.constant, model.errors)
-        tails.add(model, size_class, POWER, error, scales.power, model.errors)
+    if model.factor_count:
+        tails.add(model, size_class, CONSTANT, error, scales.constant, model.factor_count)
+        tails.add(model, size_class, PROPORTIONAL, error, scales.proportional, model.factor_count)
     if known:
         tails.add(model, size_class, OWN, error, scales.own, known if is_alone else math.inf)
     borrowing.fit_panel(model, forecast, stream.long_size, error)
@@ -215,15 +226,14 @@ def _train(stream: Record, series: Record, model: Record, ticket: Record, event:
         bias.fit(model, ticket, error / ticket.usual, scale.fit(model, ticket, residual))
 
     tame = scale.tamed(stream, known, error, scales.usual)
-    label = event.label if tame == error else centre + tame * unit
-    outcomes.count(stream, series, label)
+    outcomes.count(stream, series, event.label, tame != error)
     bias.track(stream, tame)
     size = scale.track(stream, ticket, forecast.level, tame, tame - ticket.usual * ticket.bias if is_fitted else tame)
     borrowing.fit_series(series, forecast, tame)
     rows = seasons.slots(model, event.time, ticket.number + event.horizon)
     seasons.learn_series(series, rows, ratio(tame, scales.usual))
     if stream.labels > scale.TAME_FROM:
-        seasons.learn_model(model, rows, tame, size, label)
+        seasons.learn_model(model, rows, tame, size, centre + tame * unit)
 
 
 @kernel

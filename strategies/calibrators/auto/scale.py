@@ -1,7 +1,7 @@
 """How large an error to expect. Each expert has a view, which is what it divides errors by.
 
-Two need no label of the stream's own: errors are constant, or a power of the forecast's level. The third takes the
-stream's own mean size, and the last is a regression, which takes the bias off first.
+Two need no label of the stream's own: errors are constant, or in proportion to the forecast's level. The third takes
+the stream's own mean size, and the last is a regression, which takes the bias off first.
 """
 
 import math
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.engine.calibration.rule import Record
+from driftline.engine.calibration.rule import Fields, Record, Setup
 from driftline.engine.compiling.kernels import kernel
 from driftline.strategies.calibrators.auto import borrowing, regression
 from driftline.strategies.calibrators.auto.arithmetic import TINY, averaged, clipped, log_ratio, ratio
@@ -18,18 +18,19 @@ from driftline.strategies.calibrators.auto.regression import FEATURES
 from driftline.strategies.calibrators.auto.seasons import Season
 
 EXPERTS = 4
-CONSTANT, POWER, OWN, FITTED = range(EXPERTS)
+CONSTANT, PROPORTIONAL, OWN, FITTED = range(EXPERTS)
 USUAL_SPAN, LONG_SPAN = 92.0, 720.0
 
 # What a stream borrows for its own size, in labels: from its panel, and for each label of its other horizons.
-PANEL_WORTH, HORIZON_WORTH, MOST_HORIZON_WORTH = 3.0, 0.25, 10.0
+PANEL_WORTH, HORIZON_WORTH, MOST_HORIZON_WORTH = 4.0, 0.25, 10.0
 NOISE = 6.0  # what it borrows is within a factor of 1 + NOISE / √labels of its own mean
 MOST_POOLED = 4.0  # and a shared expert's scale within this factor of its own
 LEAST_SIZE, SPARE_SIZE = 0.25, 2.0  # in resolutions: one error that every mean includes, and the slack in those factors
 
 RESIDUAL_SPANS = (2.0, 24.0)  # the first features are the residuals' mean sizes over these
 SHORT_CHURN, CHURN, POOLED, STANDING, DAY_SIZE, WEEK_SIZE, LEVEL, BIAS, HEIGHT, ONE = range(2, FEATURES)
-FIRST_WEIGHTS = {1: 0.25, POOLED: 0.2, LEVEL: 0.5}
+FIRST_WEIGHTS = {1: 0.25, POOLED: 0.2}  # large errors come in runs, and the panel knows something
+POINTS_WEIGHTS = {LEVEL: 0.5}  # errors grow as the root of the level, which a band has allowed for
 CALM, USUAL_HEIGHT = 0.1, 0.4
 FIRST_REACH, REACH_PER_LABEL, MOST_REACH = 0.5, 0.01, 5.0  # in logs: a young fit may not extrapolate far
 MOST_RESIDUAL, MOST_CHURN = 4.0, 1e30
@@ -48,7 +49,6 @@ STREAM = {
     "usual_level": 0.0,  # these two are of the forecasts whose errors made `usual_size`
     "usual_churn": 0.0,
 }
-MODEL = {"scale_fit": regression.unfitted(FIRST_WEIGHTS), "fitted": 0.0}  # and how many labels have trained it
 # `usual` is 0 if nothing was fitted. The fitted scale and the churn are in usual sizes.
 TICKET = {"usual": 0.0, "scale_features": np.zeros(FEATURES, np.float32)}
 TICKET |= dict.fromkeys(("scale", "churn", "known"), np.float32(0))
@@ -56,17 +56,22 @@ TICKET |= dict.fromkeys(("scale", "churn", "known"), np.float32(0))
 
 class Scales(NamedTuple):
     constant: float
-    power: float
+    proportional: float
     own: float
     usual: float  # of late
     limit: float  # the largest error that is plausible
 
 
+def model_fields(setup: Setup) -> Fields:
+    """`fitted` is how many labels have trained the regression."""
+    return {"scale_fit": regression.unfitted(FIRST_WEIGHTS | ({} if setup.bands else POINTS_WEIGHTS)), "fitted": 0.0}
+
+
 @kernel
 def plain_scales(stream: Record, series: Record, model: Record, forecast: Forecast) -> Scales:
     labels, least = stream.labels, ratio(forecast.resolution, forecast.unit)
-    constant, power = borrowing.from_panel(model, forecast, stream.long_size)
-    pooled, by_horizon = constant if forecast.is_unit_given else power, 0.0
+    constant, proportional = borrowing.from_panel(model, forecast, stream.long_size)
+    pooled, by_horizon = constant if forecast.is_unit_given else proportional, 0.0
     if series.labels > labels:
         by_horizon = borrowing.from_series(series, forecast)
     panel_worth = PANEL_WORTH if pooled else 0.0
@@ -81,12 +86,12 @@ def plain_scales(stream: Record, series: Record, model: Record, forecast: Foreca
     own, usual = ratio(labels, worth) * stream.long_size + borrowed, ratio(labels, worth) * stream.usual_size + borrowed
     if model.streams > 1.0:
         low, high = own / MOST_POOLED, (own + SPARE_SIZE * least) * MOST_POOLED
-        constant, power = clipped(constant, low, high), clipped(power, low, high)
+        constant, proportional = clipped(constant, low, high), clipped(proportional, low, high)
     # Where errors are mostly tiny, those of a burst are vast in their scale, and one of each would multiply up.
     limit = math.inf
     if labels >= PLAUSIBLE_FROM and stream.peak > 0.0:
         limit = PLAUSIBLE_PEAKS * max(stream.peak, stream.churn[0]) * max(1.0, ratio(forecast.level, stream.peak_level))
-    return Scales(constant, power, own, usual, limit)
+    return Scales(constant, proportional, own, usual, limit)
 
 
 @kernel
@@ -106,7 +111,7 @@ def predict(
         x[k] = log_ratio(stream.residual_sizes[k], usual) * freshness(motion, RESIDUAL_SPANS[k])
     x[SHORT_CHURN] = log_ratio(motion.short_churn + calm, stream.usual_churn + calm)
     x[CHURN] = log_ratio(motion.churn + calm, stream.usual_churn + calm)
-    x[POOLED] = log_ratio(scales.power, usual)
+    x[POOLED] = log_ratio(scales.proportional, usual)
     # How far it stands from the others: the panel's streams, or else its own forecasts.
     x[STANDING] = log_ratio(scales.constant, usual) if model.streams > 1.0 else abs(motion.height) - USUAL_HEIGHT
     x[DAY_SIZE], x[WEEK_SIZE] = log_ratio(season.day_size, 1.0), log_ratio(season.week_size, 1.0)

@@ -66,7 +66,7 @@ def read_quantiles(model: Record) -> None:
             # Errors of one sign are nothing like the prior, which is then worth little.
             negative = (ratio(shares[SIZE // 2 - 1], below) * total + 2.0) / (total + 4.0)
             trust = total / (total + PRIOR_WORTH * 4.0 * negative * (1.0 - negative))
-            for alpha in range(len(model.levels)):
+            for alpha in range(int(model.alphas)):
                 for side in range(int(model.first_side), int(model.last_side) + 1):
                     seen = quantile(shares, total, model.levels[alpha, side]) if total else 0.0
                     prior = model.priors[alpha, side]
