@@ -11,11 +11,11 @@ import numpy as np
 from driftline.engine.calibration.rule import REVISE, Fields, Record
 from driftline.engine.compiling.kernels import kernel
 from driftline.engine.events import Floats
-from driftline.strategies.calibrators.auto.arithmetic import averaged, ratio
+from driftline.strategies.calibrators.auto.arithmetic import ratio
 from driftline.strategies.calibrators.auto.sizes import CLASSES
 
 LOWER, UPPER = 0, 1
-PATIENCE, SERIES_PATIENCE, LAG_SPAN = 20.0, 10.0, 100.0
+PATIENCE, SERIES_PATIENCE = 20.0, 10.0
 TOGETHER = 0.4  # the share of a panel's sets that count toward a class's lag: twice its own, as series miss together
 GAIN, SERIES_GAIN = 0.3, 0.4  # widths for each unit of push
 STRETCH = 3.0  # at a push of one over this, a lone stream's bound has moved out to the constant expert's
@@ -32,7 +32,6 @@ def model_fields(targets: Floats) -> Fields:
         "lag_weights": 2 * np.sqrt(np.minimum(targets, 1 - targets)),
         "debts": np.zeros((CLASSES, len(targets), 2)),
         "judged": np.zeros(CLASSES),
-        "lags": np.zeros(CLASSES),  # how many sets are issued between a set and its label
         "largest_error": 0.0,
     }
 
@@ -44,7 +43,9 @@ def series_fields(alphas: int) -> Fields:
 @kernel(inline="always")
 def patience(model: Record, size_class: int, alpha: int) -> float:
     """The debt that makes one unit of push. Late feedback is stable only if it is gentle."""
-    return PATIENCE + math.sqrt(model.judged[size_class]) + model.lag_weights[alpha] * model.lags[size_class]
+    streams = max(TOGETHER * model.streams, 1.0)
+    lag = model.lag * streams + (streams - 1.0) / 2.0  # in sets
+    return PATIENCE + math.sqrt(model.judged[size_class]) + model.lag_weights[alpha] * lag
 
 
 @kernel(inline="always")
@@ -60,21 +61,14 @@ def series_gain(stream: Record, series: Record, model: Record) -> float:
     """Widths for each miss that the series owes. Its horizons share one debt, and so count as one."""
     if model.streams == 1.0:
         return 0.0
-    return SERIES_GAIN * ratio(stream.labels, series.labels) / (SERIES_PATIENCE + math.sqrt(stream.labels))
+    share = ratio(stream.labels, max(series.labels, stream.labels))
+    return SERIES_GAIN * share / (SERIES_PATIENCE + math.sqrt(stream.labels))
 
 
 @kernel(inline="always")
 def needs_backstop(model: Record, size_class: int, alpha: int, side: int) -> bool:
     debt = model.debts[size_class, alpha, side]
     return debt >= BACKSTOP * PATIENCE and debt >= BACKSTOP * patience(model, size_class, alpha)
-
-
-@kernel
-def count_label(model: Record, size_class: int, forecasts_since: float) -> None:
-    count = model.judged[size_class] = model.judged[size_class] + 1.0
-    streams = max(TOGETHER * model.streams, 1.0)
-    lag = forecasts_since * streams + (streams - 1.0) / 2.0
-    model.lags[size_class] = averaged(model.lags[size_class], lag, count, LAG_SPAN * streams)
 
 
 @kernel(inline="always")
@@ -103,7 +97,8 @@ def charge(series: Record, model: Record, ticket: Record, event: Record, bounds:
 
 
 @kernel
-def note_error(model: Record, error: float) -> None:
+def note(model: Record, size_class: int, error: float, is_judged: bool) -> None:
+    model.judged[size_class] += is_judged
     model.largest_error = max(model.largest_error, abs(error))
 
 

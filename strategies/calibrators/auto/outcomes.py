@@ -9,6 +9,7 @@ from driftline.engine.compiling.kernels import kernel
 from driftline.strategies.calibrators.auto.arithmetic import averaged
 
 MEMORY, MEMORY_PER_STREAM, MOST_MEMORY = 3000.0, 200.0, 1e6  # in labels
+LAG_SPAN = 100.0  # for each stream
 OWN_FLOOR_FROM = 20.0  # labels; before that, the panel says whether one can be negative
 FALSE_NEGATIVES = 3.0  # negative forecasts that must have been wrong before the floor overrules one
 
@@ -19,8 +20,16 @@ STREAM = {
     "negative_labels": np.float32(0),
     "false_negatives": np.float32(0),
 }
-MODEL = {"streams": 0.0, "labels": 0.0, "negative_labels": 0.0, "smallest_step": math.inf, "raw_size": 0.0}
-SERIES = {"labels": 0.0}
+MODEL = {
+    "streams": 0.0,  # that have had a label
+    "labels": 0.0,
+    "negative_labels": 0.0,
+    "smallest_step": math.inf,  # between labels
+    "raw_size": 0.0,
+    "lag": 0.0,  # how many forecasts a stream makes while one awaits its label
+    "horizon": 0.0,
+}
+SERIES = {"labels": 0.0, "has_labels": 0.0}
 
 
 @kernel
@@ -42,10 +51,21 @@ def floor(stream: Record, panel: Record, centre: float) -> float:
 
 
 @kernel
-def note(stream: Record, model: Record, panel: Record, centre: float, label: float, has_history: int) -> None:
+def is_new(stream: Record, series: Record) -> bool:
+    """The stream is asked too, since its series' record may be the younger."""
+    series.has_labels = series.has_labels or stream.labels
+    return not series.has_labels
+
+
+@kernel
+def note(stream: Record, model: Record, panel: Record, event: Record, centre: float, lag: float) -> None:
+    label, panel.horizon = event.label, event.horizon
     panel.streams += stream.labels == 0.0
     panel.labels += 1.0
-    model.labels += has_history
+    panel.lag = averaged(panel.lag, lag, panel.labels, LAG_SPAN * panel.streams)
+    if event.has_history:
+        model.labels += 1.0
+        model.lag = averaged(model.lag, lag, model.labels, LAG_SPAN)
     panel.negative_labels += label < 0.0
     stream.negative_labels += label < 0.0
     stream.false_negatives += centre < 0.0 <= label
@@ -60,7 +80,7 @@ def note(stream: Record, model: Record, panel: Record, centre: float, label: flo
 def count(stream: Record, series: Record, label: float, is_outlier: bool) -> None:
     """Of a label that the means are about to take in."""
     stream.labels += 1.0
-    series.labels += 1.0
+    series.labels, series.has_labels = series.labels + 1.0, 1.0
     if not is_outlier:
         stream.last_label = label
 

@@ -129,11 +129,9 @@ class Auto(SetRule):
             tails.read_quantiles(model)
             blend.reweigh(model)
         forecast = forecasts.described(stream, model, event, outcomes.resolution(model))
-        outcomes.note(stream, model, panel, forecast.centre, event.label, event.has_history)
-        size_class, forecasts_since = _class_of(model, ticket), forecasts.answer(stream, ticket)
-        if not math.isnan(bounds[event.alphas - 1, LOWER]):
-            feedback.count_label(model, size_class, forecasts_since)
-        feedback.note_error(model, event.label - forecast.centre)
+        outcomes.note(stream, model, panel, event, forecast.centre, forecasts.answer(stream, ticket))
+        size_class, has_set = _class_of(model, ticket), not math.isnan(bounds[event.alphas - 1, LOWER])
+        feedback.note(model, size_class, event.label - forecast.centre, has_set)
         feedback.charge(series, model, ticket, event, bounds, size_class)
         if not ticket.is_sure:
             _train(stream, series, model, ticket, event, outcomes.floor(stream, panel, forecast.centre))
@@ -144,8 +142,9 @@ class Auto(SetRule):
     ) -> None:
         """Corrects the debts. The experts keep what they learnt from the first release."""
         model = history if event.has_history else panel
-        feedback.note_error(model, event.label - forecasts.described(stream, model, event, 0.0).centre)
-        feedback.charge(series, model, ticket, event, bounds, _class_of(model, ticket))
+        size_class, centre = _class_of(model, ticket), forecasts.described(stream, model, event, 0.0).centre
+        feedback.note(model, size_class, event.label - centre, False)
+        feedback.charge(series, model, ticket, event, bounds, size_class)
 
 
 def _padded(setup: Setup) -> Floats:
@@ -168,7 +167,7 @@ def _place_ends(
 ) -> None:
     """Writes the ends of the alphas from `first` on, as errors: the experts' blend, moved by the debts."""
     size_class, gain = _class_of(model, ticket), feedback.series_gain(stream, series, model)
-    caution = 0.0 if series.labels or stream.labels else (math.exp(CAUTION / model.streams) - 1.0) / 2.0
+    caution = (math.exp(CAUTION / model.streams) - 1.0) / 2.0 if outcomes.is_new(stream, series) else 0.0
     expected = ticket.usual * ticket.bias if ticket.usual else 0.0
     for alpha in range(first, len(bounds)):
         for side in range(int(model.first_side), int(model.last_side) + 1):

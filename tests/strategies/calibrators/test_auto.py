@@ -65,7 +65,7 @@ def test_an_adversary_who_sees_each_set_gains_no_more_than_the_bound(delay):
 
 def test_the_backstop_starts_at_the_debt_that_the_proof_assumes():
     model = record_of(Auto().panel(Setup(alphas=(0.25,))))[0]
-    model["judged"][0], model["lags"][0] = 900, 50
+    model["judged"][0], model["lag"] = 900, 50
     for debt, is_deep in ((999.0, False), (1000.0, True)):  # 10 (20 + √900 + 2 · √0.25 · 50)
         model["debts"][0, 0, 0] = debt
         assert feedback.needs_backstop(model, 0, 0, 0) == is_deep
