@@ -14,7 +14,10 @@ CASES = {
     "a panel of counts by the month": ({"series": 12, "steps": 14, "every": 2629746, "counts": True}, {}),
     "streams that leave their panel": ({"series": 2, "horizons": 1, "steps": 300}, {"two_sided": True}),
     "bands at two alphas": ({"series": 6, "steps": 20}, {"alphas": (0.103, 0.417), "bands": True}),
-    "a grid of quantiles": ({"series": 6, "steps": 20}, {"alphas": (0.103, 0.517, 0.811), "side": "upper", "bands": True}),
+    "a grid of quantiles": (
+        {"series": 6, "steps": 20},
+        {"alphas": (0.103, 0.517, 0.811), "side": "upper", "bands": True},
+    ),
     "a lower bound among sure zeros": ({"series": 1, "steps": 90, "nights": True}, {"side": "lower"}),
 }
 
