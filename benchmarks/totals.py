@@ -109,7 +109,7 @@ def costs(folder: Path) -> pl.DataFrame:
     """CPU time, over that of a replay of the parts."""
     frame = pl.read_parquet(folder / "panels" / "retail.parquet")
     frame = pl.concat(frame.with_columns(pl.col("unique_id") + f" {copy}") for copy in range(10))
-    frame, seconds = frame.sort("cutoff", maintain_order=True)
+    frame, seconds = frame.sort("cutoff", maintain_order=True), {}
     for _ in range(3):
         for spec in ("", "horizons=all", "by=state", "all"):
             started = time.process_time()
