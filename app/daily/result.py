@@ -15,6 +15,7 @@ from driftline.daily.own_names import in_own_order, is_lengthened, lengthened
 from driftline.daily.total_rows import FROM, SPEC, TO, TotalRows, no_totals, spec_column, total_rows
 from driftline.engine.totals.spec import PARTS, parse_total
 from driftline.feeds.forecasts import ForecastFeed
+from driftline.feeds.observations import ObservationFeed
 from driftline.feeds.tables import ROW, ColumnType, Table
 from driftline.reports.exporting import concatenate
 
@@ -102,11 +103,8 @@ class Result:
             parts.append(_Part(feed, sources[place] if is_as_given else None, added))
         for spec in (parse_total(text) for text in specs if text != PARTS):
             for _, feed, own in _by_table(done, done.totals.get(spec.text) or no_totals(_no_rows(done))):
-                # A forecaster makes all horizons from one row, which can stand for only one total at a time.
-                apart = np.unique(own.horizon) if done.job.forecaster and spec.horizons is None else ()
-                for some in [own.take(own.horizon == each) for each in apart] or [own]:
-                    totals = total_rows(done, spec, feed, some, added_columns(done, feed, some, picked))
-                    parts.append(_TotalsPart(feed, None, totals.added, totals))
+                totals = total_rows(done, spec, feed, own, added_columns(done, feed, own, picked))
+                parts.append(_TotalsPart(feed, None, totals.added, totals))
         self._parts, self._given, self._done = parts, given, done
         self._is_lengthened = is_lengthened(done, parts[-1].feed, picked)
         self.count = sum(len(part.added) for part in parts)
@@ -200,7 +198,11 @@ def _by_table(done: Calibrated, rows: AnyRows) -> Iterator[tuple[int, ForecastFe
     for place, feed in enumerate(feeds):
         is_own = ranks == (all_feeds.index(feed) if feed in all_feeds else -1)
         if is_own.any() or (not len(rows) and feed is feeds[-1]):
-            yield place, feed, replace(rows, row=numbers).take(is_own)
+            own = replace(rows, row=numbers).take(is_own)
+            if isinstance(feed, ObservationFeed):  # A forecaster's sets go to the rows that they are about.
+                own = replace(own, row=feed.rows_about(own.row, own.horizon))
+                own = own.take(pl.Series(own.row).is_last_distinct().to_numpy() & (own.row >= 0))
+            yield place, feed, own
 
 
 def _is_typed(stored: pl.DataFrame) -> bool:

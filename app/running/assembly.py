@@ -18,7 +18,7 @@ from driftline.engine.ordering.numbering import Numbering
 from driftline.engine.paths import pointwise
 from driftline.engine.pipeline import Pipeline, Scenario
 from driftline.engine.schema import Schema
-from driftline.engine.totals.spec import logged_name
+from driftline.engine.totals.spec import PARTS, logged_name
 from driftline.engine.totals.streams import Totals, TotalStreams
 from driftline.feeds.arrivals.model import ArrivalModel
 from driftline.feeds.arrivals.spec import AS_GIVEN, parse_arrival
@@ -27,6 +27,7 @@ from driftline.running.derived import check_derived, paths_for, totals_for
 from driftline.running.shapes import calibrators_for, distribution_for, setup_for, sharing_for
 from driftline.settings.experiment import Experiment
 from driftline.strategies.calibrators import catalog
+from driftline.strategies.calibrators.auto import unproven
 from driftline.version import __version__
 
 
@@ -55,8 +56,14 @@ class Assembly:
         share = min(scenario.calibrators.wants_floor for scenario in self.pipeline.scenarios)
         note = f"No label is negative, but {share:.0%} of lower bounds are. If none can be, add --floor 0."
         wants_floor = share and self.experiment.floor is None and self.setup.side != "upper"
-        of_totals = [each for streams in self.totals for each in streams.notes(since)]
-        return [*([note] if wants_floor else []), *self.pipeline.numbering.limits.notes, *of_totals]
+        notes = [*([note] if wants_floor else []), *self.pipeline.numbering.limits.notes]
+        if PARTS in self.experiment.total or not self.totals:
+            calibrators = [scenario.calibrators for scenario in self.pipeline.scenarios]
+            notes += unproven.notes(calibrators, self.pipeline.numbering.names.names)
+        for streams in self.totals:
+            doubts = unproven.notes([streams.calibrators], streams.groups.names)
+            notes += [*streams.notes(since), *(f"--total {streams.spec.text}: {each}" for each in doubts)]
+        return notes
 
     def manifest(self) -> dict[str, Any]:
         job, arrivals = self.job, [scenario.name for scenario in self.pipeline.scenarios]

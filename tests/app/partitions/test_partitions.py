@@ -16,6 +16,7 @@ from polars.testing import assert_frame_equal
 
 import driftline
 from driftline import InputError
+from driftline.running.partitions import Partitions
 
 START, CUTOFF = date(2024, 1, 1), pl.col("cutoff")
 TOTALS = {"total": ["parts", "horizons=2", "by=region"]}
@@ -104,6 +105,36 @@ def test_refused_undone_and_dry_calls_leave_no_trace(tmp_path):
     assert driftline.undo(out, 2)["call"].to_list() == [2, 3]
     assert_frame_equal(sets_of(out), before)
     assert_frame_equal(*(driftline.calibrate(known_on(23), out=tmp_path / name) for name in ("good", "bad")))
+
+
+class Killed(BaseException):
+    pass
+
+
+@contextlib.contextmanager
+def killed_before_the_whole_run_commits(monkeypatch):
+    def kill(self):
+        raise Killed
+
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(Partitions, "take_account", kill)
+        yield
+
+
+def test_a_replay_that_was_killed_is_resumed(tmp_path, monkeypatch):
+    settings = {"calibrators": "auto", "partitions": 2, **TOTALS}
+    with killed_before_the_whole_run_commits(monkeypatch):
+        driftline.run(shops(), out=tmp_path, **settings)
+    resumed = driftline.run(shops(), out=tmp_path, resume=True, **settings)
+    assert_frame_equal(sets_of(resumed), sets_of(driftline.run(shops(), **settings)))
+
+
+def test_a_call_that_was_killed_leaves_no_trace(tmp_path, monkeypatch):
+    for name in ("good", "bad"):
+        driftline.calibrate(known_on(20), out=tmp_path / name, partitions=2)
+    with killed_before_the_whole_run_commits(monkeypatch):
+        driftline.calibrate(known_on(22).with_columns(pl.col("y") * 3), out=tmp_path / "bad")
+    assert_frame_equal(*(driftline.calibrate(known_on(21), out=tmp_path / name) for name in ("good", "bad")))
 
 
 def test_only_calibrate_carries_on_a_split_run(tmp_path):

@@ -209,6 +209,19 @@ def test_calibrate_gives_the_totals_that_await_a_label(run):
     assert regions["region"].unique().sort().to_list() == ["north", "south"]
 
 
+def test_a_forecasters_sets_go_to_the_rows_that_they_are_about():
+    frame = pl.DataFrame({"time": range(43), "y": [*np.arange(40.0), None, None, None]})
+    result = driftline.calibrate(frame, "fixed", forecaster="last", ahead=3, total=["parts", "horizons=all"])
+    assert result.select("time", "calibrated_upper").rows() == [
+        (40, 40),
+        (41, 41),
+        (42, 42),
+        (40, 117),
+        (41, 120),
+        (42, 123),
+    ]
+
+
 @pytest.mark.parametrize("shape", [{"total": ["horizons=lead", "by=region", "parts"]}, {"joint": True, "total": "all"}])
 def test_daily_calls_give_the_sets_of_one_call(tmp_path, shape):
     frame, cutoff, shape = panel(), pl.col("cutoff"), shape | {"forecast": "yhat"}
