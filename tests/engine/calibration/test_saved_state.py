@@ -71,6 +71,13 @@ class Total(SetRule):
 class LaterTotal(Total):
     version = 3
 
+    def series(self, setup):
+        return {"gained": 1.0}
+
+    @staticmethod
+    def learn(stream, history, series, panel, ticket, event, bounds):
+        stream.total += series.gained * ticket.factor * event.label
+
     def migrate(self, version, saved, setup):
         """Version 2 scales the totals, and version 3 scales each ticket by its own stream's."""
         if version == 1:
