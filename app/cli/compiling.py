@@ -12,7 +12,6 @@ from driftline.cli.messages import say
 from driftline.cli.progress import progress_display
 from driftline.engine.compiling.cache import writable_folder
 from driftline.engine.errors import InputError
-from driftline.engine.quantiles import GRIDS
 from driftline.feeds.live.line_reader import LineReader
 from driftline.feeds.simulated import simulate
 from driftline.live.serving import Outlets, serve
@@ -52,7 +51,7 @@ def _work() -> dict[str, Callable[[], Any]]:
     return {
         **{name: partial(calibrate, name) for name in RULES},
         "late labels": lambda: run(points.drop("y"), labels=points.drop("forecast"), arrivals="jitter=3"),
-        "quantiles": lambda: [run(points, quantiles=grid) for grid in GRIDS],
+        "quantiles": lambda: run(points, quantiles="hub"),
         "totals and paths": lambda: run(ahead, calibrators="aci", total=["all", "horizons=all", "parts"], joint=True),
         "many series": lambda: run(many, calibrators="aci"),
         "live runs": partial(_answer_live, points),

@@ -82,7 +82,7 @@ def compiled_set_step(rule: type[SetRule], *records: np.dtype) -> Any:
     """The rule's steps behind one C function. `records` are the types of the five records."""
     steps = {"_issue": rule.issue, "_learn": rule.learn, "_revise": rule.revise}
     named = dict(zip(("_STREAM", "_HISTORY", "_SERIES", "_PANEL", "_TICKET"), records, strict=True))
-    return compiled_dispatch(_dispatch if rule.issue.__code__.co_argcount == 7 else _without_series, steps, named)
+    return compiled_dispatch(_dispatch, steps, named)
 
 
 # Filled in for each rule by `compiled_set_step`.
@@ -107,18 +107,4 @@ def _dispatch(stream_at: int, ticket_at: int, panel_at: int, event_at: int) -> N
         _learn(stream, history, series, panel, ticket, event, bounds)
     else:
         _revise(stream, history, series, panel, ticket, event, bounds)
-    event.answer = 0.0
-
-
-def _without_series(stream_at: int, ticket_at: int, panel_at: int, event_at: int) -> None:
-    event = record_at(event_at, EVENT)
-    stream, history = record_at(stream_at, _STREAM), record_at(event.history_at, _HISTORY)
-    panel, ticket = record_at(panel_at, _PANEL), record_at(ticket_at, _TICKET)
-    bounds = pairs_at(event.bounds_at, event.alphas)
-    if event.action == ISSUE:
-        _issue(stream, history, panel, ticket, event, bounds)
-    elif event.action == LEARN:
-        _learn(stream, history, panel, ticket, event, bounds)
-    else:
-        _revise(stream, history, panel, ticket, event, bounds)
     event.answer = 0.0

@@ -78,14 +78,14 @@ def _add_attribute(owner: Any, column: _Column) -> None:
             entry = [builder.load(builder.gep(header, [integer(place)])) for place in places]
             for each in entry:  # Only Python changes the header, between calls, so it need not be read again.
                 each.set_metadata("invariant.load", builder.module.add_metadata([]))
-            return pointers.array_at(context, builder, array_type, entry[0], entry[1:])
+            return pointers.array_at(context, builder, array_type, *entry)
 
         return array_type(arrays), generate
 
     def read(arrays: Any) -> Any:
         return from_header(arrays)
 
-    @extending.overload_attribute(owner, column.name, jit_options={"forceinline": True}, strict=False)
+    @extending.overload_attribute(owner, column.name, jit_options={"forceinline": True}, strict=False)  # type: ignore[call-arg]
     def attribute(arrays: Any) -> Any:
         return renamed(read, f"{column.name}_of_{owner.name}")
 

@@ -25,7 +25,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     if function is None:
         return functools.partial(kernel, **options)
     options = {"error_model": "numpy", **options}
-    if options.pop("inline", None):
+    if options.pop("inline", None):  # LLVM does it far sooner than Numba
         options["forceinline"] = True
     by_kinds: dict[tuple[Any, ...], Any] = {}
 
@@ -36,7 +36,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
             by_kinds[kinds] = specialised(call, *map(numba.typeof, arguments))
         return by_kinds[kinds](*arguments)
 
-    @extending.overload(call, jit_options=options, strict=False)
+    @extending.overload(call, jit_options=options, strict=False)  # type: ignore[arg-type]
     def inside_a_kernel(*arguments: Any) -> Any:
         return _named(function, arguments, options)
 
@@ -54,7 +54,7 @@ def specialised(general: Any, *arguments: Any) -> Any:
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compiled now. Other kernels can call it at its `address`."""
-    options = {"error_model": "numpy"}
+    options: dict[str, Any] = {"error_model": "numpy"}
     return cached(_named(function, [signature], options), functools.partial(numba.cfunc, signature, **options))
 
 

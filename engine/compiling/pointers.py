@@ -79,35 +79,23 @@ def move_floats(typing_context: Any, target: Any, source: Any, count: Any) -> An
     return types.void(*[types.int64] * 3), generate
 
 
-@intrinsic
-def floats_at(typing_context: Any, address: Any, count: Any) -> Any:
-    """Like `numba.carray`, but of an integer, and quicker to compile."""
+def _viewer(array_type: Any, *columns: int) -> Any:
+    """Makes a function of an address and a count of rows. It is like `numba.carray`, but quicker to compile."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return array_at(context, builder, signature.return_type, arguments[0], [arguments[1]])
+    def view(typing_context: Any, address: Any, count: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return array_at(context, builder, array_type, *arguments, *map(ir.IntType(64), columns))
 
-    return types.float64[::1](types.int64, types.int64), generate
+        return array_type(types.int64, types.int64), generate
 
-
-@intrinsic
-def places_at(typing_context: Any, address: Any, count: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return array_at(context, builder, signature.return_type, arguments[0], [arguments[1]])
-
-    return types.int32[::1](types.int64, types.int64), generate
+    return intrinsic(view)
 
 
-@intrinsic
-def pairs_at(typing_context: Any, address: Any, count: Any) -> Any:
-    """Floats as [row, 2]."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return array_at(context, builder, signature.return_type, arguments[0], [arguments[1], ir.IntType(64)(2)])
-
-    return types.float64[:, ::1](types.int64, types.int64), generate
+floats_at, places_at = _viewer(types.float64[::1]), _viewer(types.int32[::1])
+pairs_at = _viewer(types.float64[:, ::1], 2)
 
 
-def array_at(context: Any, builder: Any, array_type: Any, address: Any, shape: list[Any]) -> Any:
+def array_at(context: Any, builder: Any, array_type: Any, address: Any, *shape: Any) -> Any:
     """Writes the machine code that views an address as a contiguous array of one or two dimensions."""
     array = context.make_array(array_type)(context, builder)
     size = context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(array_type.dtype)))

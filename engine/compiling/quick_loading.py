@@ -26,7 +26,7 @@ def _skip_next_refresh(undoing: contextlib.ExitStack) -> None:
     from numba.core.registry import cpu_target
     from numba.core.runtime import rtsys
 
-    undoing.enter_context(global_compiler_lock)  # type: ignore[arg-type]
+    undoing.enter_context(global_compiler_lock)
     context = cpu_target.target_context
     rtsys.initialize(context)
 
