@@ -46,7 +46,7 @@ class Groups:
     """Numbers the groups of one spec. Models are never mixed. An empty cell stands for its series' last value."""
 
     def __init__(self, spec: TotalSpec, series_names: Sequence[str], model_column: str | None) -> None:
-        self._spec, self._has_models = spec, model_column is not None
+        self._spec = spec
         self.columns = [*spec.by, *([model_column] if model_column else [])] if spec.over_series else []
         self.keys: list[Key] = []  # by group, the values of `columns`
         self._own_names: list[str] = []

@@ -98,14 +98,17 @@ def test_no_later_label_changes_a_set(run, arrival):
     assert_frame_equal(one.filter(pl.col("time") <= day), other.filter(pl.col("time") <= day))
 
 
-def test_a_revised_part_revises_its_total(run):
+@pytest.mark.parametrize("on_rows", [False, True])
+def test_a_revised_part_revises_its_total(run, on_rows):
     frame = panel(horizons=2)
     first = frame.select("unique_id", "ds", "y", known_at="ds").unique(maintain_order=True)
     later = first.filter(unique_id="a").with_columns(pl.col("y") + 5, pl.col("known_at") + timedelta(3))
     settings = {"labels": pl.concat([first, later]), "known_at": "known_at", "total": "all", "warmup": 0}
-    truth = by_hand(frame, pl.lit("all"))["y"].to_numpy()
+    truth, forecasts = by_hand(frame, pl.lit("all"))["y"].to_numpy(), frame.drop("y")
+    if on_rows:
+        forecasts = forecasts.join(settings.pop("labels"), on=["unique_id", "ds"], maintain_order="left")
     for vintage, more in (("first", 0), ("latest", 5)):
-        sets = run(frame.drop("y"), ["fixed"], score_against=vintage, **settings).sets()
+        sets = run(forecasts, ["fixed"], block_size=9, score_against=vintage, **settings).sets()
         assert sets["label"].to_list() == (truth + more).tolist()
 
 
