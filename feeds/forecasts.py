@@ -49,6 +49,13 @@ class ForecastFeed(TableFeed):
         return self._order.rows * max(1, len(self.roles.found))
 
     @property
+    def width(self) -> int:
+        """About how many forecasts are issued at one time, as far as can be said before the table is read."""
+        issues = self.schedule.issues
+        counts = self._order.first_instants.values() if issues is None else [np.count_nonzero(issues == issues[:1])]
+        return int(max(counts, default=1)) * max(1, len(self.roles.found))
+
+    @property
     def schema(self) -> Schema:
         roles = self.roles
         return Schema(

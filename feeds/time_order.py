@@ -1,5 +1,6 @@
 """A table's rows in order of time, in bounded memory."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
@@ -22,12 +23,14 @@ class TimeOrder:
     def __init__(self, table: Table, column: str | None, counts_rows: bool = False) -> None:
         self._table, self._column, self._counts_rows = table, column, counts_rows
         self.is_sorted, self.rows = True, table.estimated_rows
+        self.first_instants: Counter[object] = Counter()  # the rows at the earliest time of each batch
         if column:
             self.rows, last = 0, None
             for batch in table.batches({column: "time"}, _SURVEY_ROWS):
                 times = batch[column].to_physical()
                 self.is_sorted &= not times.has_nulls() and times.is_sorted() and (last is None or last <= times[0])
                 self.rows, last = self.rows + len(times), times[-1]
+                self.first_instants[times.min()] += int((times == times.min()).sum()) if times.count() else 0
 
     def frames(self, wanted: Mapping[str, ColumnType], rows: int) -> Iterator[pl.DataFrame]:
         """In order of time, and never cut within an instant. They have PLACE if rows are counted."""

@@ -18,7 +18,7 @@ from driftline.feeds.tables.formats.files import File, is_folder
 from driftline.feeds.tables.formats.frames import Frame, from_pandas
 from driftline.feeds.tables.formats.json_lines import JsonLines
 from driftline.feeds.tables.formats.lines import Lines
-from driftline.feeds.tables.formats.parquet import Parquet, Part, parts_of
+from driftline.feeds.tables.formats.parquet import Parquet, Part, parquet_folder
 from driftline.feeds.tables.formats.streams import from_arrow_file, from_arrow_stream, from_lazy_frame
 from driftline.feeds.tables.options import ReadOptions
 from driftline.feeds.tables.source import Notes, Source
@@ -62,7 +62,7 @@ def open_table(source: Any, options: ReadOptions = ReadOptions()) -> Table:  # n
         return source
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
-        found = Parquet(name, parts_of(name)) if is_folder(name) else _file_source(File(name), options)
+        found = parquet_folder(name) if is_folder(name) else _file_source(File(name), options)
         return Table(found, EXTENSIONS.sub("", PurePath(name).name, count=1), options)
     if not is_table(source):
         raise InputError(

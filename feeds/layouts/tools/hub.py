@@ -14,6 +14,7 @@ from driftline.engine.errors import InputError
 from driftline.feeds.layouts.layout import ISSUE_TIMES, MODELS
 from driftline.feeds.layouts.long import Long
 from driftline.feeds.tables import ROW, Table
+from driftline.feeds.tables.formats.files import left_out_note
 from driftline.feeds.timing.periods import find_period
 
 _OUTPUT = "model-output"
@@ -91,9 +92,7 @@ def hub_files(folder: Path) -> tuple[list[Path], list[Path]]:
 def files_left_out(folder: Path) -> list[str]:
     """A note on a hub's files that are not read, if it has any."""
     unread = [path for path in _submitted(folder)[0] if path.suffix.lower() not in _SUFFIXES]
-    others = [str(path) for path in unread if not path.name.lower().startswith(("readme", "license"))]
-    listed = f"{', '.join(others[:3])}{f' and {len(others) - 3:,} more' if len(others) > 3 else ''}"
-    return [f"Files that were left out, since a hub's forecasts are CSV, Parquet or Arrow: {listed}."] if others else []
+    return left_out_note(unread, "a hub's forecasts are CSV, Parquet or Arrow")
 
 
 def _submitted(folder: Path) -> tuple[list[Path], Path | None]:

@@ -41,5 +41,7 @@ class NeuralProphet(Layout):
             wide.select(*rest, ROW, pl.lit(horizon).alias("horizon"), *columns).rename(columns).drop_nulls("yhat")
             for horizon, columns in by_horizon.items()
         ]
+        if idle := len(wide) - pl.concat(each[ROW] for each in long).n_unique():
+            self.notes.append(f"{table.name}: {idle:,} rows hold no forecast, and were left out.")
         self.table = reshaped(pl.concat(long, how="diagonal").sort(ROW, maintain_order=True), table, options)
         return self

@@ -61,7 +61,8 @@ class Nixtla(Layout):
             for name, model in self.by_name.items()
             if name not in named and model.quantiles and all(map(_PART.fullmatch, model.columns))
         ]
-        return models + [model for model in pointless if model.quantile(0.5) or model.has_band or not models]
+        # Beside others, a model needs a point or a median to be compared by.
+        return models + [model for model in pointless if model.quantile(0.5) or not models]
 
     def band_of(self, point: str) -> Model:
         model = super().band_of(point)

@@ -33,6 +33,13 @@ def located(name: str) -> Path:
     return Path(next(filter(os.path.lexists, spellings), path)).absolute()
 
 
+def left_out_note(files: Iterable[Path], reason: str) -> list[str]:
+    """For files in a folder that are not read, if any might be tables."""
+    names = sorted(str(path) for path in files if not path.name.lower().startswith(("readme", "license")))
+    listed = f"{', '.join(names[:3])}{f' and {len(names) - 3:,} more' if len(names) > 3 else ''}"
+    return [f"Files that were left out, since {reason}: {listed}."] if names else []
+
+
 def is_folder(name: str) -> bool:
     return name != STANDARD_INPUT and os.path.isdir(located(name))  # noqa: PTH112 - never raises
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from driftline.engine.errors import InputError
 from driftline.feeds.tables.formats.arrow_columns import as_series
-from driftline.feeds.tables.formats.files import File, located
+from driftline.feeds.tables.formats.files import File, left_out_note, located
 from driftline.feeds.tables.source import BLOCK_ROWS, Notes, Source, row_numbers
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -92,16 +92,19 @@ class Parquet(Source):
                 row += count
 
 
-def parts_of(name: str) -> list[Part]:
+def parquet_folder(name: str) -> Parquet:
     """The Parquet files under a folder, with part-2 before part-10. Spark and Dask mark other files with _ or a dot."""
     folder = located(name)
-    found = [path.relative_to(folder) for path in folder.rglob("*.parquet") if path.is_file()]
-    found = [path for path in found if not any(step.startswith(("_", ".")) for step in path.parts)]
-    if not found:
+    found = [path.relative_to(folder) for path in folder.rglob("*") if path.is_file()]
+    shown = [path for path in found if not any(step.startswith(("_", ".")) for step in path.parts)]
+    if not (found := [path for path in shown if path.suffix == ".parquet"]):
         raise InputError(f"{name} is a folder with no .parquet files. Name a file inside it.")
     if (folder / "_delta_log").is_dir():
         raise InputError(f"{name} is a Delta table, whose files may hold deleted rows. Export it as Parquet.")
-    return [Part(File(str(name / path)), _partition_keys(path)) for path in sorted(sorted(found), key=_natural_order)]
+    parts = [Part(File(str(name / path)), _partition_keys(path)) for path in sorted(sorted(found), key=_natural_order)]
+    source = Parquet(name, parts)
+    source.notes.extend(left_out_note((name / path for path in {*shown} - {*found}), "a folder's parts are Parquet"))
+    return source
 
 
 def _range_index(schema: pa.Schema, rows: int) -> range | None:

@@ -116,3 +116,17 @@ def test_a_table_in_any_order_comes_as_a_stable_sort_gives_it_and_in_whole_insta
     frames = list(time_order.TimeOrder(table, "time").frames(wanted, 40))
     assert pl.concat(frames).equals(table.read(wanted).sort("time", ROW))
     assert sum(frame["time"].n_unique() for frame in frames) == len(set(times))
+
+
+def test_a_folders_other_files_are_named(tmp_path):
+    FORECASTS.write_parquet(tmp_path / "part-0.parquet")
+    for name in ("late.csv", "_SUCCESS", "README.md"):
+        (tmp_path / name).touch()
+    (note,) = open_table(tmp_path).notes
+    assert note.endswith(f": {tmp_path / 'late.csv'}.")
+
+
+@pytest.mark.parametrize("order", ["series", "time"])
+def test_a_feed_knows_how_many_forecasts_an_instant_has_before_it_is_read(order, monkeypatch):
+    monkeypatch.setattr(time_order, "_SURVEY_ROWS", 60)
+    assert Inputs(Experiment.of({"data": FORECASTS.sort(order), "labels": LABELS})).history.width == 2
