@@ -102,7 +102,7 @@ def _of_text(path: str | os.PathLike[str], options: ReadOptions) -> tuple[Table,
     delimiter, lines = top_lines(Lines(File(os.fspath(path)), options.encoding, Notes()).head(), options)
     split = ([cell.strip() for cell in next(csv.reader([line], delimiter=delimiter), [])] for line in lines)
     rows = [(number, row) for number, row in enumerate(split, 1) if any(row)]
-    rows = list(itertools.dropwhile(lambda each: each[1][0] or sum(map(bool, each[1])) < 2, rows))  # titles
+    rows = list(itertools.dropwhile(lambda each: _is_a_title(each[1]), rows))
     top = [row for _, row in itertools.takewhile(lambda each: not each[1][0], rows[:_MOST_LEVELS])]
     top = [[re.sub(r"^0,", "0.", cell).removesuffix(".0") for cell in row] for row in top]
     names = [tuple(filter(None, column)) for column in zip(*top, strict=False)]
@@ -115,6 +115,10 @@ def _of_text(path: str | os.PathLike[str], options: ReadOptions) -> tuple[Table,
     if any(line.strip() for line in lines[: rows[0][0] - 1]):
         wide.notes.append(f"{wide.name}: what stands above the column names was skipped.")
     return wide, {column: each for column, each in zip(wide.columns, names, strict=False) if each}
+
+
+def _is_a_title(row: Sequence[str]) -> bool:
+    return sum(map(bool, row)) <= (2 if row[0] else 1)
 
 
 def _of_frame(frame: Any, options: ReadOptions) -> tuple[Table, Levels] | None:
