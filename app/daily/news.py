@@ -41,7 +41,7 @@ class News:
         self._series_times = np.full(len(state.names.names), -NEVER)
         np.maximum.at(self._series_times, series, time)
         self._steps = state.pipeline.numbering.last_steps.copy()
-        self._remembers_from = state.remembers_from
+        self._remembers_from = state.memory.whole_from
         self._passed_over: list[str] = []  # where the first of each block is
         self._label_time = state.tally.habits.label_time
         self._now, self._has_matched = state.now, False

@@ -9,6 +9,7 @@ import numpy as np
 from driftline.engine.agents import State
 from driftline.engine.events import Flags, Floats, Forecasts, Ints
 from driftline.engine.numbered import Numbered
+from driftline.engine.ordering.clock import NEVER
 from driftline.engine.ordering.index import KeyIndex
 from driftline.engine.ordering.keys import are_same, forecast_keys, gist, key_of
 from driftline.engine.ordering.matching import Matcher
@@ -72,15 +73,11 @@ class ForecastMemory:
         )
         self._waiting: list[tuple[Forecasts, Sequence[Outcome]]] = []
         self._next_sweep = 0
+        self.whole_from = -NEVER  # every forecast issued later is here, or else in the log
 
     def __len__(self) -> int:
         self._take_in()
         return len(self._index)
-
-    def time_of_newest(self, count: int) -> int:
-        """The latest issue time among all but the newest `count`, and the first of those."""
-        older = max(len(self) - count, 0) + 1
-        return int(self._index.records["time"][:older].max())
 
     def add(self, forecasts: Forecasts, outcomes: Sequence[Outcome]) -> None:
         self._waiting.append((forecasts, outcomes))
@@ -130,22 +127,30 @@ class ForecastMemory:
         horizons = self._index.pairs()[0][places] - (series << 32)
         return dict(zip(records["key"][places].tolist(), horizons.tolist(), strict=True))
 
-    def forget(self, most: int, matcher: Matcher) -> None:
-        """Keeps at least the newest `most`, and all that await a label."""
-        if (count := len(self)) > max(most, self._next_sweep):
-            self._index.keep(self._are_awaiting(matcher) | (np.arange(count) >= count - most))
-            self._next_sweep = len(self._index) + max(most, len(self._index)) // 4
+    def forget(self, most: int, matcher: Matcher, most_logged: int) -> None:
+        """Keeps all that await a label, and of the others the newest `most`; or `most_logged`, if the log has them."""
+        if len(self) > max(min(most, most_logged), self._next_sweep):
+            records = self._index.records
+            age, is_logged = records["id"][-1] - records["id"], (records["status"] == ISSUED) & (most_logged < most)
+            is_kept = self._are_awaiting(matcher) | (age < np.where(is_logged, most_logged, most))
+            self.whole_from = int(records["time"][~is_kept & ~is_logged].max(initial=self.whole_from))
+            self._index.keep(is_kept)
+            self._next_sweep = len(self._index) + max(min(most, most_logged), len(self._index)) // 4
 
     def save(self) -> State:
         self._take_in()
-        return {"index": self._index.save(), "next_sweep": self._next_sweep}
+        return {"index": self._index.save(), "next_sweep": self._next_sweep, "whole_from": self.whole_from}
 
     def load(self, state: State, matcher: Matcher) -> None:
         self._next_sweep = state["next_sweep"]
-        if "id" in state["index"]["records"].dtype.names:
+        if "whole_from" in state:
             self._index.load(state["index"])
+            self.whole_from = state["whole_from"]
         else:
             self._load_format_2(state["index"], matcher.forecasts.records)
+            # It had been swept if a next sweep was set, and was then whole for its newest records.
+            older = max(len(self._index) - matcher.memory, 0) + 1
+            self.whole_from = int(self._index.records["time"][:older].max()) if self._next_sweep else -NEVER
 
     def _load_format_2(self, saved: State, held: Any) -> None:
         """It was keyed by series and time, and had no ids. The matcher has those of all that can still get a label."""

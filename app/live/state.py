@@ -21,6 +21,8 @@ from driftline.running.assembly import assemble
 from driftline.settings.declared import MOST_PENDING
 from driftline.settings.experiment import Experiment
 
+_MOST_LOGGED = 10_000
+
 Done = list[Sequence[Outcome]]
 
 
@@ -55,11 +57,6 @@ class RunState:
     def has_forgotten(self) -> bool:
         return self.forecasts > len(self.memory) or self.matcher.has_forgotten
 
-    @property
-    def remembers_from(self) -> int:
-        """The time after which every forecast that the run has had is in its memory."""
-        return self.memory.time_of_newest(self._most_remembered) if self.forecasts > len(self.memory) else -NEVER
-
     def take_block(self, events: Events, until: int, refills: bool = False, issued: Sets | None = None) -> Done:
         """Events in order of time. The limits are raised before they are reached.
 
@@ -78,13 +75,15 @@ class RunState:
         if issued:
             self.memory.reissue(issued)
         self.most_pending = max(self.most_pending, self.matcher.memory, min(2 * self.matcher.unanswered, MOST_PENDING))
-        return done + self._give_up_on_oldest()
+        # A call can look a forecast up in the log, so a long run need not load many.
+        is_logged = not (self.assembly.experiment.total or self.assembly.experiment.partitions or self.schema.has_ids)
+        return done + self._give_up_on_oldest(_MOST_LOGGED if is_logged else self._most_remembered)
 
     def take(self, forecasts: Forecasts | None, labels: Labels | None, until: int | Ints) -> Done:
         """`until` is how far time has got: in all, or at each turn. The first of the outcomes has the sets."""
         is_check_due = forecasts is not None and len(forecasts.series) >= self.forecasts_to_next_check
         done = self._process(forecasts, labels, until)
-        return done + self._give_up_on_oldest() if is_check_due else done
+        return done + self._give_up_on_oldest(self._most_remembered) if is_check_due else done
 
     def catch_up(self) -> None:
         self.matcher.catch_up()
@@ -123,9 +122,9 @@ class RunState:
             self.memory.add(forecasts, outcomes)
         return [outcomes]
 
-    def _give_up_on_oldest(self) -> Done:
+    def _give_up_on_oldest(self, most_logged: int) -> Done:
         self.tally.count_labels()
         given_up = self.matcher.keep_newest_unanswered(self.most_pending, self.now)
         self.abandoned += len(given_up)
-        self.memory.forget(self._most_remembered, self.matcher)
+        self.memory.forget(self._most_remembered, self.matcher, most_logged)
         return [self.pipeline.dispatch(None, Numbered.none(), given_up, self.now)] if given_up else []

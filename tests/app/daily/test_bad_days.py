@@ -145,6 +145,16 @@ def test_forecasts_that_come_too_late_for_a_set_are_a_warning(job):
     assert "12 of 12 forecasts get no set" in last_call(job).warnings[0]
 
 
+def test_forecasts_that_only_the_log_still_has_are_told_from_changed_and_missed_ones(tmp_path, monkeypatch):
+    monkeypatch.setattr("driftline.live.state._MOST_LOGGED", 20)
+    is_chosen = (pl.col("cutoff") == date(25)) & (pl.col("unique_id") == "shop-1")
+    first = driftline.calibrate(history().filter(~is_chosen), out=tmp_path)
+    assert_frame_equal(driftline.calibrate(history(), out=tmp_path), first)
+    assert (last_call(tmp_path).forecasts_repeated, last_call(tmp_path).forecasts_left_out) == (12 * HISTORY - 2, 2)
+    with pytest.raises(driftline.InputError, match="has changed"):
+        driftline.calibrate(history().with_columns(pl.col("M") + (pl.col("cutoff") == date(26))), out=tmp_path)
+
+
 def test_a_job_that_was_down_is_not_refused_if_its_labels_come_too(job):
     driftline.calibrate([pl.concat(map(labels, range(TODAY, TODAY + 61))), forecasts(TODAY + 60)], out=job)
     assert not any("leap" in each for each in last_call(job).warnings)
