@@ -109,6 +109,8 @@ def _explanations(assembly: Assembly) -> list[str]:
             cause = "every forecast was issued after its label was known. Check --time, --target-time and --known-at"
         elif is_unlabelled and counts["labels_without_forecast"] > counts["warm_up"] / 2:
             cause = "the labels do not match the forecasts' series and times. Check --series and --target-time"
+            if assembly.job.schema.has_ids:
+                cause = "the labels' ids match no forecast's. Ids are text, so 007 is not 7"
         elif is_unlabelled and counts["warm_up"]:
             cause = "no label reached the calibrators. Check --label, and that --arrival does not drop them all"
         elif counts["warm_up"] or assembly.experiment.job == "election":
