@@ -17,6 +17,8 @@ from driftline.feeds.layouts.models import Model
 from driftline.feeds.tables import ROW
 from driftline.live.memory import NO_FORECAST, WARM_UP
 from driftline.running.shapes import distribution_for
+from driftline.strategies.calibrators.auto import unproven
+from driftline.strategies.calibrators.auto.rule import Auto
 
 NOTE = "calibrated_note"
 NO_SET = "no set: "
@@ -142,6 +144,11 @@ def _notes(done: Calibrated, rows: Rows, column: int) -> pl.Series:
         cases["the set is empty"] = is_empty(lower, upper)
         is_open = ((lower == -np.inf) & (side != "upper")) | ((upper == np.inf) & (side != "lower"))
         cases["the set is unbounded, as the labels so far support no finite bound"] = is_open
+    assembly = done.assembly
+    if isinstance(assembly.chosen_rules[column // len(assembly.setup.alphas)].rule, Auto) and not assembly.totals:
+        cases[unproven.NO_HISTORY] = np.isin(
+            rows.series, unproven.without_history(assembly.pipeline.scenarios[0].calibrators)
+        )
     return pl.Series([*cases, None]).gather(np.select(list(cases.values()), range(len(cases)), len(cases)))
 
 
