@@ -62,9 +62,7 @@ def choose_partitions(experiment: Experiment, job: Job, earlier: Log | None = No
 
 
 def _is_huge(job: Job) -> bool:
-    read = getattr(job.feeds[-1], "read", None) if (job.rows or 0) >= _HUGE_ROWS else None
-    first = next(read()).forecasts if read else None
-    return first is not None and int(np.count_nonzero(first.known_at == first.known_at[0])) >= _WIDE_ROWS
+    return (job.rows or 0) >= _HUGE_ROWS and any(getattr(feed, "width", 0) >= _WIDE_ROWS for feed in job.feeds)
 
 
 def _own_totals(experiment: Experiment) -> list[str] | None:
