@@ -78,6 +78,7 @@ class _Call:
         self._leaps, self._suspicion = LeapWatch(run.state, run.usual), Suspicion(run.state, run.usual)
         self.awaiting = Awaiting(len(run.state.schema.classes or ()))
         self.notes: list[str] = []
+        self._abandoned = run.state.abandoned
 
     async def take(self, events: Events) -> None:
         sifted = self._news.sift(events)
@@ -111,6 +112,11 @@ class _Call:
             receipt.warnings.append(
                 f"{passed:,} of {len(rows):,} forecasts get no set, since the run has gone on to {receipt.time}. "
                 "Check their times; or, if an earlier call leapt ahead, undo it."
+            )
+        if abandoned := self._run.state.abandoned - self._abandoned:
+            receipt.warnings.append(
+                f"More than {self._run.state.most_pending:,} forecasts await labels, which is the limit, so the oldest "
+                f"{abandoned:,} now count as missing. A new run can be split with --partitions."
             )
         receipt.warnings += self._suspicion.warnings(receipt)
         self._run.usual, self.notes = self._suspicion.learnt(receipt) | self._leaps.learnt(), news.notes

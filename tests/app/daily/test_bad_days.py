@@ -155,6 +155,13 @@ def test_forecasts_that_only_the_log_still_has_are_told_from_changed_and_missed_
         driftline.calibrate(history().with_columns(pl.col("M") + (pl.col("cutoff") == date(26))), out=tmp_path)
 
 
+def test_giving_up_on_forecasts_is_a_warning(tmp_path, monkeypatch):
+    monkeypatch.setattr("driftline.live.state.MOST_PENDING", 20)
+    started(tmp_path, most_pending=20)
+    driftline.calibrate(forecasts(HISTORY), out=tmp_path)
+    assert "the oldest 10 now count as missing" in last_call(tmp_path).warnings[0]
+
+
 def test_a_job_that_was_down_is_not_refused_if_its_labels_come_too(job):
     driftline.calibrate([pl.concat(map(labels, range(TODAY, TODAY + 61))), forecasts(TODAY + 60)], out=job)
     assert not any("leap" in each for each in last_call(job).warnings)
