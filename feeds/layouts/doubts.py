@@ -59,9 +59,9 @@ def question_of_repeats(roles: Roles, found: list[str]) -> str | None:
     if found:
         return f"{found[0]} As it stands, {lead} {cases}"
     sequence = pl.concat_str(pl.lit(""), *roles.series, *filter(None, [roles.model]), separator="/")
-    if (starts := starts_of_runs(rows.select(sequence=sequence, target=roles.time))) is None:
-        return None
-    if starts.n_unique() < _FEWEST_SIGNS:
+    starts = starts_of_runs(rows.select(sequence=sequence, target=roles.time))
+    if starts is None or starts.n_unique() < _FEWEST_SIGNS:
+        roles.notes.append(f"{roles.table.name}: {lead} {cases}")  # The run itself will show two of them.
         return None
     return (
         f"In {roles.table.name}, {lead} If that is the time that forecasts are about, add --horizon "

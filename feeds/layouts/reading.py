@@ -126,7 +126,7 @@ def _saved_types(types: Mapping[str, pl.DataType]) -> str:
 
 
 def _loaded_types(saved: str) -> dict[str, pl.DataType]:
-    return dict(pl.DataFrame(pa.ipc.read_schema(pa.py_buffer(bytes.fromhex(saved))).empty_table()).schema)
+    return dict(pl.Schema(pa.ipc.read_schema(pa.py_buffer(bytes.fromhex(saved)))))
 
 
 def _from_format_2(kept: Mapping[str, Any], horizons: Iterable[int]) -> dict[str, Any]:

@@ -86,7 +86,7 @@ class BusinessDays:
     def distance(self, issue: pl.Series, target: pl.Series) -> Ints:
         start, stop = wall(issue), wall(target)
         is_before_that_days_target = start % DAY < stop % DAY
-        return np.busday_count(_days(start) + ~is_before_that_days_target, _days(stop) + 1, self.week)
+        return np.busday_count(_days(start + DAY * ~is_before_that_days_target), _days(stop + DAY), self.week)
 
     def before(self, target: pl.Series, count: Ints) -> pl.Series:
         micros = wall(target)
@@ -108,7 +108,7 @@ class Months:
 
     def number(self, micros: Ints) -> Ints:
         shift = _MONTH_EDGE if self.day == 0 else 1 - abs(self.day)
-        return (_days(micros) + shift).astype("M8[M]").astype(np.int64)
+        return _days(micros + shift * DAY).astype("M8[M]").astype(np.int64)
 
     def distance(self, issue: pl.Series, target: pl.Series) -> Ints:
         return -((self.number(wall(issue)) - self.number(wall(target))) // self.size)
@@ -116,7 +116,7 @@ class Months:
     def before(self, target: pl.Series, count: Ints) -> pl.Series:
         micros = wall(target)
         first = (self.number(micros) - count * self.size).astype("M8[M]").astype("M8[D]")
-        days = np.busday_offset(first, 0, "forward") if self.day < 0 else first + (self.day - 1)
+        days = np.busday_offset(first, 0, "forward") if self.day < 0 else first + np.timedelta64(self.day - 1, "D")
         return on_wall(days.astype(np.int64) * DAY + micros % DAY, target)
 
 
@@ -216,7 +216,7 @@ def _months(start: Ints, stop: Ints) -> Months | None:
     dates = _days(np.concatenate([start, stop]))
     months = dates.astype("M8[M]")
     day = (dates - months).astype(np.int64) + 1
-    left = ((months + 1).astype("M8[D]") - dates).astype(np.int64)
+    left = ((months + np.timedelta64(1, "M")).astype("M8[D]") - dates).astype(np.int64)
     if (day == day[0]).all() and day[0] <= 28:
         anchor = int(day[0])
     elif (day <= _MONTH_EDGE).all():
