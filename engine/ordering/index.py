@@ -21,18 +21,18 @@ class _Chains:
         self.by_horizon, self.linked = int(by_horizon), 0
         self.next = self.buckets = np.zeros(0, np.int32)
 
-    def catch_up(self, keys: Ints, count: int) -> None:
+    def unlinked(self, keys: Ints, count: int) -> int:
+        """The first place that the caller must link, up to `count`."""
         if len(self.next) < len(keys):
             self.next, self.linked = np.empty(len(keys), np.int32), 0
             self.buckets = np.full(1 << (len(keys) - 1).bit_length(), -1, np.int32)
-        if self.linked < count:
-            _link(keys, self.by_horizon, self.next, self.buckets, self.linked, count)
-            self.linked = count
+        first, self.linked = self.linked, count
+        return first
 
-    def find(self, keys: Ints, count: int, series: Ints, key: Ints, horizon: Ints) -> tuple[Ints, Ints]:
-        self.catch_up(keys, count)
-        asked = read_only(series), read_only(key), read_only(horizon)
-        return _find(keys, self.by_horizon, self.next, self.buckets, *asked)
+    def find(self, keys: Ints, count: int, series: Ints, key: Ints, horizon: Ints | None = None) -> tuple[Ints, Ints]:
+        first, series, key = self.unlinked(keys, count), read_only(series), read_only(key)
+        horizon = key if horizon is None else read_only(horizon)
+        return _find(keys, self.by_horizon, self.next, self.buckets, first, count, series, key, horizon)
 
 
 class KeyIndex:
@@ -65,16 +65,16 @@ class KeyIndex:
         """Each pair's place, with a record added for each one not seen before."""
         self._make_room(len(series))
         chains, places = self._chains, np.empty(len(series), np.int64)
-        chains.catch_up(self._keys, self._count)
-        asked = read_only(series), read_only(key)
-        self._count = chains.linked = _intern(self._keys, chains.next, chains.buckets, self._count, *asked, places)
+        first = chains.unlinked(self._keys, self._count)
+        asked = read_only(series), read_only(key), places
+        self._count = chains.linked = _intern(self._keys, chains.next, chains.buckets, first, self._count, *asked)
         return places
 
     def find(self, series: Ints, key: Ints) -> tuple[Ints, Ints]:
         """Every match as (row asked about, place of the record), by row and then oldest first."""
         if not self._count:
             return np.zeros(0, np.int64), np.zeros(0, np.int64)
-        return self._chains.find(self._keys, self._count, series, key, key)
+        return self._chains.find(self._keys, self._count, series, key)
 
     def keep(self, chosen: Flags) -> None:
         """In place and a piece at a time, since a copy would be the peak of a large run's memory."""
@@ -157,7 +157,10 @@ def _link(keys: Ints, by_horizon: int, following: Any, buckets: Any, start: int,
 
 
 @kernel
-def _intern(keys: Ints, following: Any, buckets: Any, count: int, series: Ints, key: Ints, places: Ints) -> int:
+def _intern(
+    keys: Ints, following: Any, buckets: Any, first: int, count: int, series: Ints, key: Ints, places: Ints
+) -> int:
+    _link(keys, 0, following, buckets, first, count)
     for row in range(len(series)):
         home = _home(buckets, series[row], key[row], 0)
         place = buckets[home]
@@ -173,8 +176,17 @@ def _intern(keys: Ints, following: Any, buckets: Any, count: int, series: Ints, 
 
 @kernel
 def _find(
-    keys: Ints, by_horizon: int, following: Any, buckets: Any, series: Ints, key: Ints, horizon: Ints
+    keys: Ints,
+    by_horizon: int,
+    following: Any,
+    buckets: Any,
+    first: int,
+    count: int,
+    series: Ints,
+    key: Ints,
+    horizon: Ints,
 ) -> tuple[Ints, Ints]:
+    _link(keys, by_horizon, following, buckets, first, count)
     rows, places = [], []
     # Chains run newest first, so walk everything backwards and turn the result round.
     for row in range(len(series) - 1, -1, -1):
