@@ -1,5 +1,6 @@
 """A hash index on pairs of integers, which takes a block of them at a time."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -100,13 +101,19 @@ class KeyIndex:
             for name in set(saved.dtype.names or ()) & set(records.dtype.names or ()):
                 records[name] = saved[name]
         self._hold(keys, records, len(keys))
+        self._is_as_loaded = True
 
     def _hold(self, keys: Ints, records: Any, count: int) -> None:
         self._keys, self._records, self._count = keys, records, count
-        self._chains = _Chains(by_horizon=False)
+        self._chains, self._is_as_loaded = _Chains(by_horizon=False), False
 
     def _make_room(self, more: int) -> None:
-        if self._count + more > len(self._keys):
+        if self._is_as_loaded:  # A day adds little to a long run, so its tables grow a little, and in place.
+            self._is_as_loaded, rows = False, self._count + more + self._count // 16
+            with contextlib.suppress(ValueError):  # something still refers to them
+                self._records.resize(rows)
+                self._keys.resize((rows, 3))
+        if self._count + more > min(len(self._keys), len(self._records)):
             self._keys, self._records = (grown(t, self._count + more, self._count) for t in (self._keys, self._records))
 
 
