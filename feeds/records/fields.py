@@ -102,4 +102,4 @@ def _number(value: Any) -> float | None:
 
 
 def _whole(value: Any) -> Any:
-    return value.__index__() if hasattr(value, "__index__") else value
+    return value if value is None or type(value) is int or not hasattr(value, "__index__") else value.__index__()

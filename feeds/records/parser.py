@@ -12,6 +12,7 @@ import numpy as np
 from driftline.engine.errors import InputError, suggestion
 from driftline.engine.events import ANY_HORIZON
 from driftline.engine.names import ONLY_SERIES
+from driftline.engine.ordering.clock import NEVER
 from driftline.engine.ordering.limits import Limits
 from driftline.engine.ordering.validation import SUM_TOLERANCE, check_probabilities
 from driftline.engine.schema import ID
@@ -87,6 +88,7 @@ class Parser:
         self._columns = {name.lower(): kind for name, kind in asked.columns.items()}
         self.notes: list[str] = []
         self._crossed = 0
+        self._counts_time = schema.clock.scale == "integer"
         self._ticks: dict[Any, int] = {}
         self._names: dict[Any, tuple[str, ...]] = {}
         self._distances = Distances(dialect.calendar, schema.clock) if dialect.calendar else None
@@ -229,6 +231,8 @@ class Parser:
         return label
 
     def _tick(self, key: str, value: Any) -> int:
+        if type(value) is int and self._counts_time and abs(value) < NEVER:
+            return value
         is_plain = type(value) in _PLAIN_TIMES
         if is_plain and (tick := self._ticks.get(value)) is not None:
             return tick

@@ -37,9 +37,11 @@ def read_horizon(value: Any) -> int:
 
 
 def read_time(key: str, value: Any) -> date | float:
+    if type(value) is int or type(value) is float:
+        return value
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
-    if isinstance(value, date | numbers.Real) and not isinstance(value, bool):
+    if not isinstance(value, (str, bool)) and isinstance(value, (date, numbers.Real)):
         return value  # type: ignore[return-value]
     try:
         return date.fromisoformat(value) if len(value) <= 10 else datetime.fromisoformat(value)

@@ -2,11 +2,12 @@
 
 import asyncio
 import contextlib
+import functools
 
 import numpy as np
 import polars as pl
 import pytest
-from live_rig import AT_ONCE
+from live_rig import AT_ONCE, send
 
 import driftline
 from driftline import Forecast, InputError, Label, Observation, Prediction
@@ -78,6 +79,23 @@ def test_calibrate_takes_a_feed(given):
     (row,) = driftline.calibrate(given(sent), "aci").to_dicts()
     expected = driftline.run(sent, calibrators="aci").sets().row(-1, named=True)
     assert (row["series"], row["time"], row["calibrated_upper"]) == ("a", 30, expected["upper"])
+
+
+def test_quantiles_that_cross_are_put_in_order_and_counted_on_events_and_lines(tmp_path):
+    crossed, settings = {0.1: 12.0, 0.5: 10.0, 0.9: 8.0}, {"calibrators": "raw", "alphas": [0.2]}
+    run = driftline.run([Forecast(1, quantiles=crossed)], **settings)
+    heard = send(tmp_path, [{"time": 1, "quantiles": crossed}], **settings)
+    assert run.sets().select("lower", "upper").rows() == [(8, 12)] and heard.uppers == [12]
+    assert heard.warnings == ["Forecasts whose quantiles cross, and were put in order: 1."]
+    assert heard.warnings[0] in run.manifest["notes"]
+
+
+def test_two_values_for_one_label_are_refused_by_a_daily_call_as_by_a_replay(tmp_path):
+    forecasts = pl.DataFrame({"time": [1], "forecast": [0.0]})
+    labels = pl.DataFrame({"time": [1, 1], "y": [60.0, 41.0]})
+    for call in (driftline.run, driftline.calibrate, functools.partial(driftline.calibrate, out=tmp_path)):
+        with pytest.raises(InputError, match="row 2: this label"):
+            call(forecasts, labels=labels)
 
 
 def test_a_forecaster_may_give_only_the_bound_that_is_asked_for():
