@@ -41,12 +41,14 @@ def read_time(key: str, value: Any) -> date | float:
         return value
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
-    if not isinstance(value, (str, bool)) and isinstance(value, (date, numbers.Real)):
+    if isinstance(value, str):
+        try:
+            return date.fromisoformat(value) if len(value) <= 10 else datetime.fromisoformat(value)
+        except ValueError:
+            pass
+    elif isinstance(value, date | numbers.Real) and not isinstance(value, bool):
         return value  # type: ignore[return-value]
-    try:
-        return date.fromisoformat(value) if len(value) <= 10 else datetime.fromisoformat(value)
-    except (ValueError, TypeError):
-        raise ValueError(f'"{key}" must be a number or an ISO 8601 time, not {shown(value)}') from None
+    raise ValueError(f'"{key}" must be a number or an ISO 8601 time, not {shown(value)}')
 
 
 def tick_of(clock: Clock, time: date | float) -> int:

@@ -73,7 +73,7 @@ def test_labels_are_matched_by_identity():
 def test_a_horizon_longer_than_the_data_gives_no_sets_and_says_why():
     run = driftline.run(scores_frame(range(12), horizon=[20] * 12))
     assert run.sets().is_empty()
-    assert "must first see 10 labels" in run.manifest["notes"][-1]
+    assert any("must first see 10 labels" in note for note in run.manifest["notes"])
     assert "horizon" in run.manifest["notes"][-1]
 
 

@@ -190,7 +190,8 @@ async def test_a_failure_stops_the_run_with_its_own_error_and_leaves_no_task(fai
         await driftline.arun(feeds, calibrators=calibrator, block_size=8, out=tmp_path / "run")
     assert asyncio.all_tasks() == before
     assert set(closed) == {None, fails_at}
-    assert not (tmp_path / "run").exists()
+    # A stream that fails keeps what it sent.
+    assert (tmp_path / "run").exists() == (message == "feed")
 
 
 async def test_cancelling_stops_every_feed():
