@@ -74,7 +74,7 @@ def test_a_horizon_longer_than_the_data_gives_no_sets_and_says_why():
     run = driftline.run(scores_frame(range(12), horizon=[20] * 12))
     assert run.sets().is_empty()
     assert any("must first see 10 labels" in note for note in run.manifest["notes"])
-    assert "horizon" in run.manifest["notes"][-1]
+    assert any("longer horizon" in note for note in run.manifest["notes"])
 
 
 def test_constant_labels_give_a_zero_width_interval_that_covers():
