@@ -8,7 +8,7 @@ from typing import Any, Literal
 from driftline.settings import values
 from driftline.settings.declaring import Declared, Many, One, Repeated, Setting
 
-MOST_PENDING = 5_000_000
+MOST_PENDING = 50_000_000
 
 RUN = "Options"
 COLUMNS = "Columns"
