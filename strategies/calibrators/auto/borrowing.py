@@ -70,8 +70,13 @@ def fit_series(series: Record, forecast: Forecast, error: float) -> None:
 
 
 @kernel
-def start_again(model: Record, forecast: Forecast, own_size: float, count: float) -> None:
-    """From one stream's own size, which is worth `count` errors."""
+def start_again(model: Record) -> None:
     model.factor_count = 0.0
-    fit_panel(model, forecast, own_size, own_size / MEAN_OVER_GEOMETRIC)
-    model.factor_count *= count
+
+
+@kernel
+def leave_panel(model: Record, forecast: Forecast, own_size: float, constant: float, proportional: float) -> None:
+    """The factors settle where they give the scales that the stream has now, which the tails were made with."""
+    model.log_factors[0] = math.log(max(constant / MEAN_OVER_GEOMETRIC, TINY))
+    model.log_factors[1] = math.log(max(proportional / MEAN_OVER_GEOMETRIC / _level(forecast, own_size), TINY))
+    model.factor_count = SETTLED if model.factor_count else 0.0

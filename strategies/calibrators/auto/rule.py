@@ -35,7 +35,6 @@ LEAST_WIDTH = 1.6  # in the stream's own sizes: added to a bound's distance to m
 CAUTION = 4.0  # a few series say little about a new one, whose set is about exp(CAUTION / series) times as wide
 JUDGED_FROM = 10.0  # labels, before which the experts' bounds are too rough to compare
 STALE_FEATURES, FRESH_FROM = 8.0, 50.0  # features made of under an eighth of today's labels, and under 50, mislead
-LEAVERS_WORTH = 20.0  # in errors: a stream's own size, to the shared experts that start again from it
 TABLE_SIZES = (1, 6, 24)
 MOST_ERROR, LARGEST, LEAST_LEVEL = 1e150, sys.float_info.max, 1e-15
 
@@ -124,7 +123,7 @@ class Auto(SetRule):
     ) -> None:
         model = history if event.has_history else panel
         if event.has_history and history.streams == 0.0:
-            _leave_panel(stream, history, panel, ticket, event)
+            _leave_panel(stream, history, series, panel, ticket, event)
         if model.labels and math.isinf(model.unread):
             tails.read_quantiles(model)
             blend.reweigh(model)
@@ -205,7 +204,7 @@ def _train(stream: Record, series: Record, model: Record, ticket: Record, event:
     if scale.drops_wild_start(stream, error):
         outcomes.start_again(stream, series)
         if is_alone:
-            borrowing.start_again(model, forecast, 0.0, 0.0)
+            borrowing.start_again(model)
     scales, known = scale.plain_scales(stream, series, model, forecast), max(stream.labels, series.labels)
     is_fitted = (
         ticket.usual > 0.0 and stream.labels > 0.0 and ticket.known >= min(stream.labels / STALE_FEATURES, FRESH_FROM)
@@ -236,17 +235,18 @@ def _train(stream: Record, series: Record, model: Record, ticket: Record, event:
 
 
 @kernel
-def _leave_panel(stream: Record, history: Record, panel: Record, ticket: Record, event: Record) -> None:
+def _leave_panel(stream: Record, history: Record, series: Record, panel: Record, ticket: Record, event: Record) -> None:
     """The stream's own model starts as a copy of the panel's, less what was in the other series' units."""
     move_floats(address_of(history), address_of(panel), int(panel.floats))
     if panel.streams == 1.0:
         return
     forecast = forecasts.described(stream, panel, event, outcomes.resolution(panel))
-    tails.leave_panel(history)
+    scales = scale.plain_scales(stream, series, panel, forecast)
+    tails.leave_panel(history, _class_of(panel, ticket))
     blend.leave_panel(history, _class_of(panel, ticket))
     bias.leave_panel(history)
     scale.leave_panel(history)
     seasons.leave_panel(history)
     feedback.leave_panel(history)
-    borrowing.start_again(history, forecast, stream.long_size, LEAVERS_WORTH)
+    borrowing.leave_panel(history, forecast, stream.long_size, scales.constant, scales.proportional)
     outcomes.leave_panel(history, stream.long_size * forecast.unit)

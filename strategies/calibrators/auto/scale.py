@@ -21,15 +21,16 @@ EXPERTS = 4
 CONSTANT, PROPORTIONAL, OWN, FITTED = range(EXPERTS)
 USUAL_SPAN, LONG_SPAN = 92.0, 720.0
 
-# What a stream borrows for its own size, in labels: from its panel, and for each label of its other horizons.
-PANEL_WORTH, HORIZON_WORTH, MOST_HORIZON_WORTH = 4.0, 0.25, 10.0
+# What a stream borrows for its own size, in labels: from its panel; and for each label of its other horizons, up to
+# a limit that falls as its own labels come, since horizons may differ in ways that no power follows.
+PANEL_WORTH, HORIZON_WORTH, MOST_HORIZON_WORTH = 4.0, 0.25, 150.0
 NOISE = 6.0  # what it borrows is within a factor of 1 + NOISE / √labels of its own mean
 MOST_POOLED = 4.0  # and a shared expert's scale within this factor of its own
 LEAST_SIZE, SPARE_SIZE = 0.25, 2.0  # in resolutions: one error that every mean includes, and the slack in those factors
 
 RESIDUAL_SPANS = (2.0, 24.0)  # the first features are the residuals' mean sizes over these
 SHORT_CHURN, CHURN, POOLED, STANDING, DAY_SIZE, WEEK_SIZE, LEVEL, BIAS, HEIGHT, ONE = range(2, FEATURES)
-FIRST_WEIGHTS = {1: 0.25, POOLED: 0.2}  # large errors come in runs, and the panel knows something
+FIRST_WEIGHTS = {0: 0.1, 1: 0.25, POOLED: 0.2}  # large errors come in runs, and the panel knows something
 POINTS_WEIGHTS = {LEVEL: 0.5}  # errors grow as the root of the level, which a band has allowed for
 CALM, USUAL_HEIGHT = 0.1, 0.4
 FIRST_REACH, REACH_PER_LABEL, MOST_REACH = 0.5, 0.01, 5.0  # in logs: a young fit may not extrapolate far
@@ -71,15 +72,21 @@ def model_fields(setup: Setup) -> Fields:
 def plain_scales(stream: Record, series: Record, model: Record, forecast: Forecast) -> Scales:
     labels, least = stream.labels, ratio(forecast.resolution, forecast.unit)
     constant, proportional = borrowing.from_panel(model, forecast, stream.long_size)
-    pooled, by_horizon = constant if forecast.is_unit_given else proportional, 0.0
-    if series.labels > labels:
-        by_horizon = borrowing.from_series(series, forecast)
-    panel_worth = PANEL_WORTH if pooled else 0.0
-    horizon_worth = min(HORIZON_WORTH * (series.labels - labels), MOST_HORIZON_WORTH) if by_horizon else 0.0
-    if labels:
-        factor = 1.0 + NOISE / math.sqrt(labels)
-        low, high = stream.long_size / factor, (stream.long_size + SPARE_SIZE * least) * factor
-        pooled, by_horizon = clipped(pooled, low, high), clipped(by_horizon, low, high)
+    by_horizon = borrowing.from_series(series, forecast) if series.labels > labels else 0.0
+    horizon_worth = (
+        min(HORIZON_WORTH * (series.labels - labels), MOST_HORIZON_WORTH / (labels + 1.0)) if by_horizon else 0.0
+    )
+    factor = 1.0 + NOISE / math.sqrt(labels) if labels else math.inf
+    low, high = stream.long_size / factor, (stream.long_size + SPARE_SIZE * least) * factor if labels else math.inf
+    by_horizon = clipped(by_horizon, low, high)
+    if horizon_worth and model.streams == 1.0:  # its panel's errors are then its own few
+        part = horizon_worth / (horizon_worth + labels)
+        constant, proportional = (
+            constant + part * (by_horizon - constant),
+            proportional + part * (by_horizon - proportional),
+        )
+    pooled = clipped(constant if forecast.is_unit_given else proportional, low, high)
+    panel_worth = PANEL_WORTH if model.factor_count else 0.0
     worth = labels + panel_worth + horizon_worth
     borrowed = ratio(panel_worth * pooled + horizon_worth * by_horizon, worth)
     borrowed += LEAST_SIZE * least / (min(labels, USUAL_SPAN) + 1.0)

@@ -12,7 +12,7 @@ from driftline.engine.compiling.kernels import kernel
 from driftline.engine.events import Floats
 from driftline.strategies.calibrators.auto.arithmetic import clipped, ratio
 from driftline.strategies.calibrators.auto.outcomes import memory
-from driftline.strategies.calibrators.auto.scale import EXPERTS, OWN
+from driftline.strategies.calibrators.auto.scale import EXPERTS
 from driftline.strategies.calibrators.auto.sizes import CLASSES, classes
 
 SIZE = 128
@@ -21,8 +21,8 @@ KNOTS = np.array([0.1 * math.sinh(0.165 * (knot - (SIZE - 1) / 2)) for knot in r
 EXTRAPOLATION = 0.75  # between a normal tail, near 0.5, and an exponential one, 1
 FORGOTTEN = 1e-20  # a count below this is zero, which is much quicker to multiply
 
-# In errors: what the whole panel is worth to a class, a logistic curve to the panel, and the panel to a leaver.
-PANEL_WORTH, PRIOR_WORTH, INHERITED = 300.0, 100.0, 100.0
+# In errors: what the whole panel is worth to a class, a logistic curve to the panel, and a class to a leaver.
+PANEL_WORTH, PRIOR_WORTH, INHERITED = 300.0, 100.0, 1000.0
 # Quantiles are read again once the new labels are this share of all, or else this many and this share of the streams.
 NEW_SHARE, NEW_LABELS, NEW_STREAMS = 1 / 32, 8.0, 1 / 4
 
@@ -58,7 +58,7 @@ def are_stale(model: Record) -> bool:
 def read_quantiles(model: Record) -> None:
     counts, all_counts, shares, model.unread = model.counts, model.all_counts, model.shares, 0.0
     for expert in range(EXPERTS):
-        total = _pool(model, expert, memory(model))
+        total = _pool(model, expert)
         for size_class in range(classes(model)):
             below, part = 0.0, ratio(PANEL_WORTH, total)
             for knot in range(SIZE):
@@ -74,9 +74,9 @@ def read_quantiles(model: Record) -> None:
 
 
 @kernel
-def _pool(model: Record, expert: int, most: float) -> float:
-    """Fades the counts to a total of at most `most`, and sums them over the classes. Returns their total."""
-    counts, all_counts, total = model.counts, model.all_counts, 0.0
+def _pool(model: Record, expert: int) -> float:
+    """Fades the counts to the model's memory, and sums them over the classes. Returns their total."""
+    counts, all_counts, total, most = model.counts, model.all_counts, 0.0, memory(model)
     for knot in range(SIZE):
         all_counts[knot] = 0.0
     for size_class in range(classes(model)):
@@ -121,10 +121,12 @@ def _inverse(shares: Floats, share: float) -> float:
 
 
 @kernel
-def leave_panel(model: Record) -> None:
-    """The shared experts start again from the stream's own size, and so take that expert's tails."""
+def leave_panel(model: Record, size_class: int) -> None:
+    counts = model.counts
     for expert in range(EXPERTS):
-        total = _pool(model, max(expert, OWN), math.inf)
+        total = 0.0
         for knot in range(SIZE):
-            model.counts[0, expert, knot] = model.all_counts[knot] * min(ratio(INHERITED, total), 1.0)
+            total += counts[size_class, expert, knot]
+        for knot in range(SIZE):
+            counts[0, expert, knot] = counts[size_class, expert, knot] * min(ratio(INHERITED, total), 1.0)
     model.unread = math.inf
