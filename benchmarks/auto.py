@@ -2,60 +2,95 @@
 
     python benchmarks/auto.py FOLDER [--further]
 
-FOLDER, or $DRIFTLINE_SHARED/data, holds streams/. --further adds the series of streams_further.py.
+FOLDER, or $DRIFTLINE_SHARED/data, holds streams/ and panels/. --further adds the series of streams_further.py.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable
 
 import numpy as np
 import polars as pl
-from streams import GAP, MEAN_SCORE, Source, cells, labelled_sets, long_streams, panels, parser_with_folder, show
+from streams import (
+    GAP,
+    MEAN_SCORE,
+    SET_ASIDE,
+    Source,
+    cells,
+    labelled_sets,
+    long_streams,
+    panels,
+    parser_with_folder,
+    scored,
+    show,
+)
 
-OTHER_ALPHAS = [0.01, 0.05, 0.2, 0.5]
 DELAYED = pl.col("scenario") != "batched"
 
 
-def played(sources: Iterable[Source], alphas: Sequence[float] = (0.1,)) -> pl.DataFrame:
-    """The cells of `auto`. Each alpha is a run of its own, so that nesting lends it nothing."""
+def played(sources: Iterable[Source]) -> pl.DataFrame:
     found = []
     for source in sources:
-        for alpha in alphas:
-            run = {"calibrators": ["fixed", "auto"], "alphas": [alpha], "arrivals": [*source.arrivals.values()]}
-            found.append(cells(source, labelled_sets(source.data, **run, **source.settings)))
+        run = {"calibrators": ["fixed", "auto"], "arrivals": [*source.arrivals.values()]}
+        found.append(cells(source, labelled_sets(source.data, **run, **source.settings)))
     return pl.concat(found).filter(calibrator="auto")
 
 
 def standing(name: str, found: pl.DataFrame) -> list[object]:
-    scores, within = found.filter(DELAYED), 0.015 if found["kind"][0] == "panel" else 0.01
-    counted = scores if found["kind"][0] == "panel" else found
+    scores, largest = found.filter(DELAYED), found.filter(scenario="prompt", kind="panel")["largest"]
     by_delay = (scores.filter(scenario=each).select(MEAN_SCORE).item() for each in ("prompt", "late", "very late"))
-    worst = scores.sort("score").row(-1, named=True)
+    worst, gaps = scores.sort("score").row(-1, named=True), 100 * scores.select(GAP).to_series()
     return [
         name,
         scores.select(MEAN_SCORE).item(),
         *by_delay,
         f"{worst['score']:.3f} ({worst['stream']}, {worst['arrival']})",
-        f"{counted.filter(GAP.abs() <= within).height} of {counted.height}",
-        f"{100 * counted.select(GAP.min()).item():+.1f} to {100 * counted.select(GAP.max()).item():+.1f}",
+        f"{gaps.min():+.1f} to {gaps.max():+.1f}",
+        f"{largest.mean():.1%}; 88% in {(largest >= 0.88).sum()} of {len(largest)}" if len(largest) else "",
     ]
 
 
 def show_standings(heading: str, groups: dict[str, pl.DataFrame]) -> None:
-    columns = ["", "score", "prompt", "late", "very late", "worst cell", "cells on target", "coverage gaps, points"]
+    columns = ["", "score", "prompt", "late", "very late", "worst cell", "coverage gaps, points", "largest fifth"]
     show(heading, columns, [standing(name, found) for name, found in groups.items()])
 
 
-def few_cutoffs(tourism: Source) -> list[list[object]]:
-    """Every run of four cutoffs, a year apart."""
-    cutoffs, rows = tourism.data["time"].unique().sort(), []
-    for start in range(len(cutoffs) - 12):
-        data = tourism.data.filter(pl.col("time").is_in(cutoffs[start : start + 13 : 4].implode()))
-        sets = labelled_sets(data, calibrators=["auto"], **tourism.settings)
-        covered = pl.col("label").is_between("lower", "upper")
-        rows.append((sets.height / data.height, sets.select(covered.mean()).item()))
-    shares, coverage = np.array(rows).T
-    return [[len(rows), shares.min(), coverage.min(), coverage.max()]]
+def single_series(sources: Iterable[Source]) -> list[object]:
+    """The last 40 cutoffs of up to 25 series of each panel, each alone and at its first horizon."""
+    found = []
+    for source in sources:
+        rows = labelled_sets(source.data, calibrators=["auto"], warmup=1).filter(horizon=pl.col("horizon").min())
+        names = rows["series"].cast(pl.String).unique().sort()
+        rows = rows.filter(pl.col("series").cast(pl.String).is_in(names.gather_every(-(-len(names) // 25)).implode()))
+        rows = rows.sort("time").group_by("series").tail(40).filter(pl.len().over("series") == 40)
+        if rows.height:
+            table = rows.select("series", "time", "forecast", y="label").drop_nulls().sort("time", "series")
+            sets = labelled_sets(table, calibrators=["fixed", "auto:share=false"])
+            found += [scored(each).filter(calibrator="auto:share=false") for each in sets.partition_by("series")]
+    scores = pl.concat(found).filter(pl.col("score").is_finite(), pl.col("score") > 0)
+    return [
+        scores.height,
+        *scores.select(MEAN_SCORE, bad=(pl.col("score") > 1.2).mean(), held=pl.col("coverage").mean()).row(0),
+    ]
+
+
+def on_own_band(source: Source) -> list[object]:
+    found = scored(labelled_sets(source.data, calibrators=["fixed", "raw", "auto"], alphas=[0.2]))
+    own, raw = (found.filter(calibrator=name).row(0, named=True) for name in ("auto", "raw"))
+    return [source.name, own["coverage"], raw["coverage"], own["score"] / raw["score"]]
+
+
+def intermittent() -> list[list[object]]:
+    """A sale on 4% of days, simulated. The errors never change, so `fixed` is close to the best possible."""
+    random, shape = np.random.default_rng(2), (4000, 20)
+    y = (random.random(shape) < 0.04) * random.poisson(20, shape)
+    keys = dict(zip(("time", "series"), (each.ravel() for each in np.indices(shape)), strict=True))
+    settings = {"calibrators": ["fixed", "auto"], "alphas": [0.01], "floor": 0}
+    sets = (
+        labelled_sets(pl.DataFrame(keys | {"forecast": each, "y": 1.0 * y.ravel()}), **settings) for each in (0.0, 0.8)
+    )
+    return [
+        [name, *scored(each).filter(calibrator="auto").select("coverage", "score").row(0)]
+        for name, each in zip(("median", "mean"), sets, strict=True)
+    ]
 
 
 def on_normal_errors() -> list[list[object]]:
@@ -71,40 +106,25 @@ def on_normal_errors() -> list[list[object]]:
     return rows
 
 
-def after_a_wild_label() -> list[list[object]]:
-    errors, rows = np.random.default_rng(0).normal(size=(3400, 100)), []
-    keys = dict(zip(("time", "series"), (each.ravel() for each in np.indices(errors.shape)), strict=True))
-    for name, label in (("ordinary", errors[3000].copy()), ("10,000 standard deviations", 1e4)):
-        errors[3000] = label
-        frame = pl.DataFrame(keys | {"forecast": 0.0, "y": errors.ravel()})
-        sets = labelled_sets(frame, calibrators=["auto:share=false"], arrivals=["delay=250"], warmup=100)
-        covered, width = pl.col("label").is_between("lower", "upper"), pl.col("upper") - pl.col("lower")
-        rows.append(
-            [name, *sets.filter(pl.col("time").is_between(3251, 3350)).select(covered.mean(), width.mean()).row(0)]
-        )
-    return rows
-
-
 def main() -> None:
     parser = parser_with_folder(__doc__)
     parser.add_argument("--further", action="store_true")
     arguments = parser.parse_args()
-    kinds = {"long streams": list(long_streams(arguments.folder)), "panels": list(panels(arguments.folder))}
-    show_standings("At alpha 0.1", {name: played(sources) for name, sources in kinds.items()})
+    long, short = list(long_streams(arguments.folder)), list(panels(arguments.folder))
+    aside, used = ([each for each in short if (each.name in SET_ASIDE) == is_aside] for is_aside in (True, False))
+    groups = {"long streams": played(long), "panels": played(used), "panels set aside": played(aside)}
     if arguments.further:
         import streams_further
 
-        found = {"design": played(streams_further.for_design()), "held out": played(streams_further.held_out())}
-        parts = {f"{use}, {kind}": each.filter(kind=kind) for use, each in found.items() for kind in ("long", "panel")}
-        show_standings("Further series", parts)
-    # On so short a panel `fixed` is infinite at small alphas, unless its quantile is the plain empirical one.
-    kinds["panels"] = [replace(each, settings={**each.settings, "quantile": "empirical"}) for each in kinds["panels"]]
-    others = {f"{name}, {alpha}": played(each, [alpha]) for name, each in kinds.items() for alpha in OTHER_ALPHAS}
-    show_standings("At other alphas", others)
-    columns = ["runs", "least share of forecasts with a set", "lowest coverage", "highest"]
-    show("Four cutoffs of tourism", columns, few_cutoffs(kinds["panels"][-1]))
-    columns = ["that label", "coverage of the next 100 sets", "their mean width"]
-    show("One wild label under delay=250, 100 seeds", columns, after_a_wild_label())
+        for use, sources in (("further", streams_further.for_design()), ("held out", streams_further.held_out())):
+            found = played(sources)
+            groups |= {f"{use}, {kind}": found.filter(kind=kind) for kind in ("long", "panel")}
+    show_standings("At alpha 0.1", groups)
+    columns = ["panels", "series", "score", "share above 1.2", "coverage"]
+    show("Single series of 40 cutoffs", columns, [["used", *single_series(used)], ["set aside", *single_series(aside)]])
+    columns = ["panel", "coverage", "raw's", "score over raw's"]
+    show("Chronos' own 80% bands", columns, [on_own_band(each) for each in short if each.name.startswith("chronos")])
+    show("Intermittent demand at 99%", ["forecast", "coverage", "score"], intermittent())
     show("Simulated normal errors, 8 seeds", ["forecasts", "delay=0", "delay=250"], on_normal_errors())
 
 

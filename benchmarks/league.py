@@ -2,7 +2,8 @@
 
     python benchmarks/league.py FOLDER --save docs
 
-FOLDER, or $DRIFTLINE_SHARED/data, holds streams/, stocks/, elec2/ and flusight/; docs/league.md says what is in them.
+FOLDER, or $DRIFTLINE_SHARED/data, holds streams/, panels/, stocks/, elec2/ and flusight/; docs/league.md describes them.
+Only `auto`'s sets change from release to release, so `--reuse docs/league.csv` keeps the others' cells.
 """
 
 from pathlib import Path
@@ -36,8 +37,15 @@ def revised_flusight(folder: Path) -> Source:
     return Source("flusight, as revised", "panel", flu / "forecasts.csv", {"labels": flu / "truth_revisions.csv"})
 
 
-def play(source: Source) -> pl.DataFrame:
+def play(source: Source, earlier: pl.DataFrame | None) -> pl.DataFrame:
     progress(source.name)
+    kept = None if earlier is None else earlier.filter(pl.col("calibrator") != "auto", stream=source.name)
+    if kept is not None and kept.height:
+        sets = labelled_sets(
+            source.data, calibrators=["fixed", "auto"], arrivals=[*source.arrivals.values()], **source.settings
+        )
+        new = cells(source, sets).filter(calibrator="auto")
+        return pl.concat([new, kept.with_columns(alpha=new["alpha"][0])], how="diagonal_relaxed")
     found = []
     for arrival in source.arrivals.values():
         sets = labelled_sets(source.data, calibrators=["all", *VARIANTS], arrivals=[arrival], **source.settings)
@@ -88,17 +96,19 @@ def _score_where(**which: str) -> pl.Expr:
 def main() -> None:
     parser = parser_with_folder(__doc__)
     parser.add_argument("--save", type=Path, metavar="FOLDER", help="where to write league.csv and league.png")
+    parser.add_argument("--reuse", type=Path, metavar="CSV", help="an earlier league.csv")
     options = parser.parse_args()
     folder = options.folder
     sources = [*long_streams(folder), *panels(folder), revised_flusight(folder), *classic_streams(folder)]
-    played = pl.concat(map(play, sources))
+    earlier = options.reuse and pl.read_csv(options.reuse)
+    played = pl.concat([play(source, earlier) for source in sources], how="diagonal_relaxed")
     table, count = standings(played), len(sources) * len(SCENARIOS)
     columns = ["calibrator", "score", *KINDS.values(), *(f"cells {name}" for name in table.columns[-3:])]
     show(f"Standings, of {count} cells", columns, [[f"`{name}`", *rest] for name, *rest in table.rows()])
     leaders = [*table["calibrator"][:4], "steady", "tracker", "aci"]
     show("By scenario", ["calibrator", *SCENARIOS], by_scenario(played, leaders))
     if options.save:
-        kept = played.drop("alpha").sort("kind", "stream", "arrival", "calibrator")
+        kept = played.drop("alpha", "largest").sort("kind", "stream", "arrival", "calibrator")
         kept.write_csv(options.save / "league.csv", float_precision=4)
         chart(table, count).save(options.save / "league.png", scale_factor=1.5)
 

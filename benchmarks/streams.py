@@ -18,6 +18,8 @@ from driftline.reports.scoring import Shape
 
 LONG = ("aws", "beijing_pm25", "bike", "eia_load", "fx", "innsbruck", "tweets", "wind")
 PANELS = ("carparts", "flusight", "nws_temp", "tourism")
+NIXTLA_PANELS = ("chronos_flights", "chronos_retail", "flights", "groceries", "prison", "retail")
+SET_ASIDE = ("chronos_flights", "flights", "prison")  # they played no part in `auto`'s design; keep it so
 STOCKS = ("amd", "blackberry", "fannie_mae", "nvidia")
 
 # Panels are too short for the delays of long streams.
@@ -56,8 +58,9 @@ def long_streams(folder: Path) -> Iterator[Source]:
 
 
 def panels(folder: Path) -> Iterator[Source]:
-    for name in PANELS:
-        yield Source(name, "panel", pl.read_parquet(folder / "streams" / f"{name}.parquet"), {"warmup": 10})
+    for name in (*PANELS, *NIXTLA_PANELS):
+        path = folder / ("streams" if name in PANELS else "panels") / f"{name}.parquet"
+        yield Source(name, "panel", pl.read_parquet(path), {"warmup": 10})
 
 
 def classic_streams(folder: Path) -> Iterator[Source]:
@@ -84,12 +87,23 @@ def labelled_sets(data: Any, **settings: Any) -> pl.DataFrame:
 
 
 def scored(sets: pl.DataFrame) -> pl.DataFrame:
-    """A row per arrival, alpha and calibrator, on the forecasts that `fixed` answered. Scores are over `fixed`'s."""
+    """A row per arrival, alpha and calibrator, on the forecasts that `fixed` answered. Scores are over `fixed`'s.
+
+    `largest` is the coverage of the fifth of the series with the largest mean label.
+    """
+    sizes = sets.group_by("series").agg(size=pl.col("label").abs().mean()).sort("size", "series")
+    is_large = pl.col("series").is_in(sizes["series"].tail(max(sizes.height // 5, 1)).implode())
     shape, is_fixed = Shape(), pl.col("calibrator") == "fixed"
     answered = sets.join(sets.filter(is_fixed), on=["arrival", "alpha", "series", "horizon", "time"], how="semi")
     return (
         answered.group_by("arrival", "alpha", "calibrator")
-        .agg(sets=pl.len(), coverage=shape.covers().mean(), infinite=shape.infinite.mean(), score=shape.score.mean())
+        .agg(
+            sets=pl.len(),
+            coverage=shape.covers().mean(),
+            infinite=shape.infinite.mean(),
+            score=shape.score.mean(),
+            largest=shape.covers().filter(is_large).mean(),
+        )
         .with_columns(pl.col("calibrator", "arrival").cast(pl.String))
         .with_columns(pl.col("score") / pl.col("score").filter(is_fixed).first().over("arrival", "alpha"))
     )

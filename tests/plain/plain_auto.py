@@ -59,7 +59,7 @@ class Model:
         self.levels, self.streams, self.labels, self.negatives, self.step, self.fitted = levels, 0, 0, 0, math.inf, 0
         self.raw, self.lag, self.log_size, self.deviation = Mean(), Mean(), Mean(), Mean()
         self.factors, self.factor_count = np.zeros(2), 0
-        self.bias, self.scale = Fit(np.zeros(12)), Fit([0, 0.25, 0, 0, 0.2, 0, 0, 0, 0 if bands else 0.5, 0, 0, 0])
+        self.bias, self.scale = Fit(np.zeros(12)), Fit([0.1, 0.25, 0, 0, 0.2, 0, 0, 0, 0 if bands else 0.5, 0, 0, 0])
         self.counts, self.unread, self.judged, self.calendar = np.zeros((5, 4, 128)), math.inf, np.zeros(5), {}
         self.debts, self.squares = np.zeros((2, 5, len(levels)))
         self.regrets, self.quantiles, self.weights = np.zeros((3, 5, len(levels), 4))
@@ -150,16 +150,19 @@ class PlainAuto:
     def scales(self, v):
         stream, model, labels = v.stream, v.model, v.stream.labels
         shared = 1.4 * np.exp(model.factors) * [1, v.proportion] * (model.factor_count > 0)
-        borrowed, worths = np.array([shared[0 if self.bands else 1], 0]), np.array([4.0 * shared.any(), 0])
+        factor = 1 + 6 / math.sqrt(labels or 1)
+        near = (stream["long"] / factor, (stream["long"] + 2 * v.least) * factor if labels else math.inf)
+        by_horizon = worth = 0
         if v.series.labels > labels and v.series.moments.value[2] > 0:
             (x, square, size, product), count = v.series.moments.value, min(v.series.labels, 720)
             variance = square - x * x
             power = (count * (product / size - x) + (0 if self.bands else 3)) / (count * variance + 10)
-            borrowed[1] = size * math.exp(power * (v.log_horizon - x) - power**2 * variance / 2)
-            worths[1] = min((v.series.labels - labels) / 4, 10)
-        if labels:
-            factor = 1 + 6 / math.sqrt(labels)
-            borrowed = borrowed.clip(stream["long"] / factor, (stream["long"] + 2 * v.least) * factor)
+            by_horizon = np.clip(size * math.exp(power * (v.log_horizon - x) - power**2 * variance / 2), *near)
+            worth = min((v.series.labels - labels) / 4, 150 / (labels + 1))
+            if model.streams == 1:
+                shared = (labels * shared + worth * by_horizon) / (labels + worth)
+        borrowed = np.array([np.clip(shared[0 if self.bands else 1], *near), by_horizon])
+        worths = np.array([4 * (model.factor_count > 0), worth])
         v.own, v.usual = (
             over(labels * stream[name] + worths @ borrowed, labels + worths.sum()) + v.least / 4 / (min(labels, 92) + 1)
             for name in ("long", "usual")
@@ -354,11 +357,12 @@ class PlainAuto:
         model = v.stream.model = copy.deepcopy(v.panel)
         if model.streams == 1:
             return
-        counts, part = model.counts.sum(axis=0)[[OWN, OWN, OWN, FITTED]], min(5 / model.streams, 1)
-        model.counts[0], model.unread = counts * np.minimum(100 / counts.sum(axis=1, keepdims=True), 1), math.inf
+        self.scales(v)
+        counts, part = model.counts[ticket.size], min(5 / model.streams, 1)
+        model.counts[0], model.unread = counts * (250 / counts.sum(axis=1, keepdims=True).clip(250)), math.inf
         model.regrets[0], model.squares[0] = part * model.regrets[ticket.size], part * model.squares[ticket.size]
         for fit in (model.bias, model.scale):
             fit.covariance = 0.8 * fit.covariance + 0.2 * np.eye(12) / 50
-        model.calendar, model.judged[0], model.debts[0], model.factor_count = {}, 0, 0, 0
-        model.fit_factors(v.stream["long"] / 1.4 + v.least / 10, v.proportion)
-        model.streams, model.factor_count, model.step, model.raw.value = 1, 20, math.inf, v.stream["long"] * v.unit
+        model.calendar, model.judged[0], model.debts[0] = {}, 0, 0
+        model.factors, model.factor_count = np.log(v.shared / 1.4 / [1, v.proportion]), 200
+        model.streams, model.step, model.raw.value = 1, math.inf, v.stream["long"] * v.unit

@@ -22,7 +22,7 @@ EXTRAPOLATION = 0.75  # between a normal tail, near 0.5, and an exponential one,
 FORGOTTEN = 1e-20  # a count below this is zero, which is much quicker to multiply
 
 # In errors: what the whole panel is worth to a class, a logistic curve to the panel, and a class to a leaver.
-PANEL_WORTH, PRIOR_WORTH, INHERITED = 300.0, 100.0, 1000.0
+PANEL_WORTH, PRIOR_WORTH, INHERITED = 300.0, 100.0, 250.0
 # Quantiles are read again once the new labels are this share of all, or else this many and this share of the streams.
 NEW_SHARE, NEW_LABELS, NEW_STREAMS = 1 / 32, 8.0, 1 / 4
 

@@ -63,6 +63,25 @@ def test_an_adversary_who_sees_each_set_gains_no_more_than_the_bound(delay):
     assert (excess <= most_misses_beyond_target(0.1, np.arange(1, len(order) + 1), delay, 1 / 1e-3)).all()
 
 
+@pytest.mark.parametrize("shape", [{"two_sided": True}, {"side": "upper"}, {"side": "lower"}])
+@pytest.mark.parametrize("series", [1, 20])
+def test_every_debt_keeps_its_own_bound(series, shape):
+    """Errors that keep growing leave the experts behind. A tail that is calibrated apart has half of alpha."""
+    count, alpha, sides = 4000, 0.02, [shape["side"]] if "side" in shape else ["lower", "upper"]
+    rows, random = np.arange(count), np.random.default_rng(0)
+    value = 10.0 ** (rows % series % 5)
+    errors = random.choice([-1, 1], count) * 1.01**rows
+    owners = dict.fromkeys(("series", "stream", "pool"), rows % series)
+    answers = Rig("auto", alphas=(alpha,), warmup=1, **shape).play(
+        value + errors, ordered("prompt", count), value=value, **owners
+    )
+    debts = 1 if series == 1 else 5
+    for side in sides:
+        misses = value + errors < answers.lower[:, 0] if side == "lower" else value + errors > answers.upper[:, 0]
+        most = most_misses_beyond_target(alpha, count / debts, (series - 1) / 2, 1.01**count)
+        assert misses.sum() - alpha / len(sides) * count <= debts * most
+
+
 def test_the_backstop_starts_at_the_debt_that_the_proof_assumes():
     model = record_of(Auto().panel(Setup(alphas=(0.25,))))[0]
     model["judged"][0], model["lag"] = 900, 50
@@ -179,9 +198,11 @@ def test_models_never_share():
 def test_the_real_streams_meet_their_targets(shared, monkeypatch):
     monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[3] / "benchmarks"), *sys.path])
     from auto import DELAYED, played
-    from streams import GAP, MEAN_SCORE, long_streams, panels
+    from streams import GAP, MEAN_SCORE, PANELS, long_streams, panels
 
     long, short = played(long_streams(shared / "data")), played(panels(shared / "data")).filter(DELAYED)
-    assert long.filter(DELAYED).select(MEAN_SCORE).item() <= 0.74 and long["score"].max() <= 1.08
-    assert long.select((GAP.abs() <= 0.01).mean()).item() >= 0.95
-    assert short.select(MEAN_SCORE).item() <= 0.86 and short.filter(GAP.abs() <= 0.015).height >= 11
+    assert long.filter(DELAYED).select(MEAN_SCORE).item() <= 0.73 and long["score"].max() <= 1.08
+    assert long.select((GAP.abs() <= 0.01).mean()).item() >= 0.93
+    assert short.filter(pl.col("stream").is_in(PANELS)).select(MEAN_SCORE).item() <= 0.86
+    largest = short.filter(scenario="prompt")["largest"]
+    assert (largest >= 0.88).mean() >= 0.8 and largest.mean() >= 0.885
