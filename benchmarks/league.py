@@ -2,7 +2,7 @@
 
     python benchmarks/league.py FOLDER --save docs
 
-FOLDER, or $DRIFTLINE_SHARED/data, holds streams/, panels/, stocks/, elec2/ and flusight/; docs/league.md describes them.
+FOLDER, or $DRIFTLINE_SHARED/data, holds the data that docs/league.md describes.
 Only `auto`'s sets change from release to release, so `--reuse docs/league.csv` keeps the others' cells.
 """
 

@@ -203,9 +203,9 @@ class PlainAuto:
         ticket.usual, ticket.churn = v.usual * bool(stream.labels), motion["churn"].value
         rarest = min(self.alphas[0], 1 - self.alphas[-1] if self.side else 1)
         ticket.is_sure = v.centre == v.half == 0 and stream.zeros >= 2 / rarest
-        if v.centre and model.classes > 1:
-            model.log_size.add(math.log(abs(v.centre)), model.memory)
-            model.deviation.add(abs(standing := math.log(abs(v.centre)) - model.log_size.value), model.memory)
+        if (size := max(abs(v.centre), v.own * v.unit / 10)) and model.classes > 1:
+            model.log_size.add(math.log(size), model.memory)
+            model.deviation.add(abs(standing := math.log(size) - model.log_size.value), model.memory)
             ticket.size = sum(standing > edge * model.deviation.value for edge in (-0.93, -0.28, 0.28, 0.93))
         if ticket.usual:
             self.predict(v, row, ticket, move, over(gap, 2 * motion["spread"].value + abs(gap) / 2))

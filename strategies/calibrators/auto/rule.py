@@ -99,7 +99,7 @@ class Auto(SetRule):
         forecast = forecasts.described(stream, model, event, outcomes.resolution(model))
         motion = forecasts.follow(stream, ticket, forecast)
         scales = scale.plain_scales(stream, series, model, forecast)
-        ticket.size_class = sizes.classify(model, forecast.centre)
+        ticket.size_class = sizes.classify(model, forecast.centre, scales.own * forecast.unit)
         ticket.is_sure = forecast.centre == forecast.half_width == 0.0 and stream.zero_run >= model.sure_run
         if scale.begin(stream, ticket, forecast, motion, scales.usual):
             rows = seasons.slots(model, event.time, ticket.number + event.horizon)

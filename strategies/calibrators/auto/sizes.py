@@ -9,6 +9,7 @@ from driftline.strategies.calibrators.auto.outcomes import memory
 
 EDGES = (-0.93, -0.28, 0.28, 0.93)  # of the log size, in mean deviations from its mean
 CLASSES = len(EDGES) + 1
+LEAST_SIZE = 0.1  # of the errors' size
 
 MODEL = {"sized": 0.0, "mean_log_size": 0.0, "log_size_deviation": 0.0}
 
@@ -19,11 +20,13 @@ def classes(model: Record) -> int:
 
 
 @kernel
-def classify(model: Record, centre: float) -> int:
-    if centre == 0.0 or classes(model) == 1:
+def classify(model: Record, centre: float, error_size: float) -> int:
+    """By the forecast, or by the size of its errors where that is far larger, as it is for a return."""
+    size = max(abs(centre), LEAST_SIZE * error_size)
+    if size == 0.0 or classes(model) == 1:
         return 0
     model.sized += 1.0
-    size, span = math.log(abs(centre)), memory(model)
+    size, span = math.log(size), memory(model)
     model.mean_log_size = averaged(model.mean_log_size, size, model.sized, span)
     gap, size_class = size - model.mean_log_size, 0
     model.log_size_deviation = averaged(model.log_size_deviation, abs(gap), model.sized, span)

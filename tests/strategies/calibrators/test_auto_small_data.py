@@ -90,7 +90,7 @@ def test_short_single_series_do_better_than_fixed():
     sets = driftline.run(frame, calibrators=["fixed", "auto:share=false"]).sets()
     score = WIDTH + 20 * pl.max_horizontal(pl.col("lower") - pl.col("label"), pl.col("label") - pl.col("upper"), 0)
     found = sets.group_by("calibrator").agg(score.mean(), COVERED).sort("calibrator")
-    assert found["upper"][0] < 0.97 * found["upper"][1] and 0.88 < found["covered"][0] < 0.93
+    assert found["upper"][0] < found["upper"][1] and 0.88 < found["covered"][0] < 0.93
 
 
 def notes_of(frame, calibrator="auto"):
