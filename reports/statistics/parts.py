@@ -3,6 +3,8 @@
 Coverage is *promised* for each series, horizon and group. Other kinds of part are *found*: the verdict searches them.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -98,7 +100,7 @@ def parts(scenario: ScenarioSets, lane: int, kind: str) -> pl.DataFrame:
     table = table.with_columns(n=n.astype(np.int64), misses=misses, coverage=1 - misses / n)
     alphas, budget, among = money.row_alphas(scenario), FALSE_ALARMS, kinds(scenario)
     usual = np.full(len(n), alpha) if alphas is None else np.bincount(code, alphas[rows]) / n
-    if kind not in (*among, CLASS):
+    if is_found := kind not in (*among, CLASS):
         # Where all falls short, a found part is worth naming only if it is worse than the rest.
         rest_missed, rest = table.select((pl.sum(name) - pl.col(name)).over("model") for name in ("misses", "n"))
         usual = np.maximum(usual, rest_missed.to_numpy() / np.maximum(rest.to_numpy(), 1))
@@ -108,7 +110,9 @@ def parts(scenario: ScenarioSets, lane: int, kind: str) -> pl.DataFrame:
     alone = at_least(misses, n, usual, beyond_tolerance(misses / n, usual))
     # Dependence only weakens the evidence, so most parts are cleared without measuring it.
     if (short := alone < level).any():
-        short = promised_coverage(scenario, lane, split_by(scenario, kind)).short(level, usual)
+        counted = promised_coverage(scenario, lane, split_by(scenario, kind))
+        # Found parts are slices of the same streams, so they share what they show of clustering.
+        short = replace(counted, peers=counted.peers or is_found).short(level, usual)
     return table.with_columns(short=short, suspect=alone < SIGNIFICANCE / 2).select(*PART)
 
 

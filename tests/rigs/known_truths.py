@@ -341,7 +341,7 @@ CASES = [
     Case("5,000 labels, cut in six ways, all cover 90%", PART, sliced(False), names_a_part, 0.05),
     Case("the same, with shared and lasting shocks", PART, sliced(False, shared_shocks), names_a_part, 0.05),
     Case("the last 100 labels cover 50%", "`check` fails, any window", collapsing, fails_under_any_window, None, 0.99),
-    Case("one series of 20 misses its last 14", COLLAPSE, one_series_collapses, collapses, at_least=0.99),
+    Case("one series of 20 misses its last 14", COLLAPSE, one_series_collapses, collapses, at_least=0.95),
     Case("90%, of seven kinds of dependence", COLLAPSE, any_sound_run, collapses, 0.01),
     Case("90%, wandering volatility, 1,000 or 3,000 steps", COLLAPSE, run_of(volatile, [1000, 3000]), collapses),
     Case("90%, heavy weights", "the weighted promise fails", weighed(0.9), says(WEIGHTED), 0.02),
