@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -95,6 +96,7 @@ class Long(Layout):
         if not parts:
             raise InputError(f"{name} has no rows whose output_type is quantile, sample, median or mean.")
         wide = pl.concat(parts, how="diagonal")
+        wide = _united(wide) if kind == "quantile" and len(parts) > 1 else wide
         layout = cls(reshaped(wide, tables[0], options, where, name))
         layout.files, layout.stacking = tables, files[tables[-1]]
         layout._leave_out_gaps(wide, options)
@@ -245,6 +247,18 @@ def _wide(table: Table, rows: pl.DataFrame, stacking: Stacking, kind: str, optio
     matrix = np.full((len(firsts), len(names)), np.nan)
     matrix[forecast, column] = values.to_numpy()
     return keys[firsts].hstack(pl.DataFrame(matrix, names, orient="row").fill_nan(None))
+
+
+def _united(wide: pl.DataFrame) -> pl.DataFrame:
+    """A forecast's levels may lie in several files. If one is given twice, the rows stay apart, as duplicates."""
+    levels = pl.col([name for name in wide.columns if re.fullmatch(r"quantile [\d.]+", name)])
+    keys = wide.drop(ROW, *wide.select(levels).columns)
+    if not keys.width or not keys.is_duplicated().any():
+        return wide
+    forecasts = wide.group_by(keys.columns, maintain_order=True)
+    if forecasts.agg(levels.count()).select(pl.max_horizontal(levels).max()).item() > 1:
+        return wide
+    return forecasts.agg(pl.first(ROW), levels.drop_nulls().first())[wide.columns]
 
 
 def _levels(table: Table, rows: pl.DataFrame, stacking: Stacking) -> np.ndarray:
