@@ -15,6 +15,9 @@ from driftline.engine.errors import InputError
 CONNECT_SECONDS = 10
 PATIENCE_SECONDS = 120  # with a cluster that has no workers
 
+# Dask's profiler, and its habit of handing freed memory straight back, cost a short run much of its time.
+_LOCAL_CONFIG = {"distributed.worker.profile.enabled": False, "distributed.nanny.pre-spawn-environ": {}}
+
 
 @contextlib.contextmanager
 def connected(dask: Any) -> Iterator[Any]:
@@ -41,6 +44,8 @@ def connected(dask: Any) -> Iterator[Any]:
 def local_client(workers: int) -> Iterator[Any]:
     """Of a cluster on loopback. A worker that dies is started again."""
     distributed, main = _distributed("--workers"), sys.modules["__main__"]
+    import dask
+
     threads = {
         "POLARS_MAX_THREADS": os.environ.get("POLARS_MAX_THREADS", str(max(1, (os.cpu_count() or 1) // workers)))
     }
@@ -49,6 +54,7 @@ def local_client(workers: int) -> Iterator[Any]:
     sys.modules["__main__"] = types.ModuleType("__main__")
     try:
         with (
+            dask.config.set(_LOCAL_CONFIG),
             distributed.LocalCluster(n_workers=workers, threads_per_worker=1, env=threads, **options) as cluster,
             distributed.Client(cluster, set_as_default=False) as client,
         ):
