@@ -31,6 +31,8 @@ def check_replaceable(inputs: Inputs, experiment: Experiment, picked: Sequence[s
     calibrators, roles = list(picked) or experiment.calibrators, inputs.history.roles
     if len(calibrators) > 1 or any(map(means_all, calibrators)):
         raise InputError("--replace-bands has room for one calibrator. Name it with -c.")
+    if any(isinstance(each, str) for each in (experiment.cost or {}).values()):
+        raise InputError("With --cost from a column each row has its own level, so no band is replaced. Leave one out.")
     replaced: set[str | None] = set()
     for model in roles.found:
         replaced |= {*own_quantiles(model, experiment).values()}
@@ -58,15 +60,16 @@ def is_lengthened(done: Calibrated, feed: ForecastFeed, picked: Sequence[str]) -
     """A table with a row for each quantile gets its own form back, where that has room for all that was asked."""
     experiment = done.assembly.experiment
     is_one = len(picked or done.assembly.chosen_rules) == 1 and len(feed.roles.found) == 1
-    has_more = experiment.total or experiment.chance_above is not None
-    return bool(feed.roles.layout.is_long and experiment.quantiles and is_one and not has_more)
+    has_more = experiment.total or experiment.chance_above is not None or (experiment.cost and not done.replaces_bands)
+    is_asked = experiment.quantiles or done.replaces_bands
+    return bool(feed.roles.layout.is_long and is_asked and is_one and not has_more)
 
 
 def lengthened(result: pl.DataFrame, done: Calibrated, feed: ForecastFeed) -> pl.DataFrame:
     """A forecast that got no quantiles has no rows, since a hub takes no empty value."""
     experiment, layout = done.assembly.experiment, feed.roles.layout
     names = {level: layout.quantile_name(None, level) for level in experiment.quantiles}
-    names |= own_quantiles(feed.roles.found[0], experiment) if done.replaces_bands else {}
+    names |= feed.roles.found[0].quantiles if done.replaces_bands else {}
     rows = result.drop_nulls(list(names.values()))
-    values = {level: rows[name] for level, name in names.items()}
+    values = {level: rows[names[level]].cast(pl.Float64) for level in sorted(names)}
     return layout.lengthened(rows, values)  # type: ignore[attr-defined, no-any-return]

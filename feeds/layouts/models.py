@@ -98,7 +98,7 @@ def levels_for(alpha: float, side: str | None) -> tuple[float, float]:
 def lacks_levels(source: str, levels: tuple[float, float], alphas: Sequence[float]) -> InputError:
     low, high = levels
     if low == high:
-        return InputError(f"{source} lacks the quantile {low:g}. Choose another --alpha, or name a --lower or --upper.")
+        return InputError(f"{source} lacks the quantile {low:g}. Ask for another level, or name a --lower or --upper.")
     choices = ", ".join(f"{each:g}" for each in alphas) or "none"
     return InputError(
         f"{source} lacks the quantiles {low:g} and {high:g} that alpha {2 * low:g} needs. "

@@ -25,7 +25,8 @@ def _table(subject: Subject) -> list[TextTable]:
         best = min((each for each in figures if each is not None), default=None)
         cells = [NOTHING if each is None else Cell(write(each), "green" if each == best else "") for each in figures]
         rows.append([name, *cells])
-    note = f"Each one's {yardstick.name}; lower is better. A row's best is marked, even if it broke its promise."
+    measures = " or ".join(dict.fromkeys(each.yardstick.name for each in subject.analysis.contests))
+    note = f"Each one's {measures}; lower is better. A row's best is marked, even if it broke its promise."
     return [TextTable("By data set", ["data set", *table.columns[1:]], rows, note, is_whole=True)]
 
 

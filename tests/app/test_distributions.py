@@ -165,6 +165,7 @@ def test_a_band_is_replaced_by_the_set():
 @pytest.mark.parametrize(
     ("frame", "settings", "message"),
     [
+        (deciles(50).with_columns(margin=3), {"cost": "under=margin,over=1"}, "its own level"),
         (points(50), {}, "no band or quantile to replace"),
         (deciles(50), {}, "--quantiles 0.1,0.2"),
         (deciles(50), {"quantiles": "deciles", "calibrators": ["aci", "fixed"]}, "one calibrator"),
@@ -200,6 +201,15 @@ def test_a_hub_gets_a_file_in_its_own_format(cli):
     assert submission.columns == [*columns, "value"]
     assert submission["location", "output_type", "output_type_id"].rows() == [
         ("01", "quantile", level) for level in (0.1, 0.25, 0.5, 0.9)
+    ]
+    replacing = "--labels", "truth.csv", "-c", "fixed", "--level", 80, "--replace-bands", "--save", "replaced.csv"
+    assert cli("calibrate", "forecasts.csv", *replacing).code == 0
+    replaced = pl.read_csv("replaced.csv")
+    assert replaced["output_type_id"].to_list() == levels
+    assert (replaced["value"] == pl.Series(frame.select("q0.1", "q0.5", "q0.9").row(-1))).to_list() == [
+        False,
+        True,
+        False,
     ]
     assert cli("replay", "forecasts.csv", *options, "--out", "run").code == 0
     assert submission["value"].to_list() == driftline.open_run("run").quantiles()["value"][-4:].to_list()

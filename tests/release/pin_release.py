@@ -24,7 +24,7 @@ import release_cases as cases
 import release_surface as surface
 
 import driftline
-from driftline.engine.log import recorder
+from driftline.engine.session import session
 
 COMMAND = [sys.executable, "-m", "driftline"]
 # Between them, these set every parameter.
@@ -96,7 +96,7 @@ def copying_under_way(run, cells=0):
                 shutil.copytree(run, image)
         return result
 
-    recorder._CHECKPOINT_BYTES_PER_ROW = 1 << 40  # or runs this small would commit only at their end
+    session._CHECKPOINT_BYTES_PER_ROW = 1 << 40  # or runs this small would commit only at their end
     return mock.patch.object(Path, "replace", replace_and_copy)
 
 
