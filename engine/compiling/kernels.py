@@ -20,21 +20,27 @@ from driftline.engine.compiling.fingerprint import described_options, digest, fi
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """Compiled on first call, and run without the GIL. Use as `@kernel` or `@kernel(fastmath=...)`.
 
-    Python and other kernels may call it, with positional arguments. `__wrapped__` is the plain function.
+    Other kernels may call it, and so may Python, with numbers, arrays and tuples of arrays for positional arguments.
+    `__wrapped__` is the plain function.
     """
     if function is None:
         return functools.partial(kernel, **options)
     options = {"error_model": "numpy", **options}
     if options.pop("inline", None):  # LLVM does it far sooner than Numba
         options["forceinline"] = True
-    by_kinds: dict[tuple[Any, ...], Any] = {}
+    by_classes: dict[tuple[type, ...], list[Any]] = {}
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        kinds = _kinds(arguments)
-        if kinds not in by_kinds:
-            by_kinds[kinds] = specialised(call, *map(numba.typeof, arguments))
-        return by_kinds[kinds](*arguments)
+        # Numba tells arrays apart, and quickly. It would cast a number, so those are told apart here.
+        known = by_classes.setdefault(tuple(map(type, arguments)), [])
+        for compiled in known:
+            try:
+                return compiled(*arguments)
+            except TypeError:  # for other arrays; no kernel raises it
+                continue
+        known.append(specialised(call, *map(numba.typeof, arguments)))
+        return known[-1](*arguments)
 
     @extending.overload(call, jit_options=options, strict=False)  # type: ignore[arg-type]
     def inside_a_kernel(*arguments: Any) -> Any:
@@ -76,13 +82,3 @@ def read_only(column: Any) -> Any:
 def _named(function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> Callable[..., Any]:
     built_from = digest(fingerprint(function), described_options(options), *arguments)
     return renamed(function, f"{function.__name__}_{built_from}")
-
-
-def _kinds(value: Any) -> Any:
-    """Tells apart what `numba.typeof` does, in a twentieth of the time."""
-    if isinstance(value, np.ndarray):
-        flags = value.flags
-        return value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
-    if isinstance(value, tuple):
-        return type(value), *map(_kinds, value)
-    return value.dtype if isinstance(value, np.generic) else type(value)

@@ -8,11 +8,12 @@ import sys
 import tempfile
 
 import numba
+import numpy as np
 import pytest
 
 import driftline
 from driftline.engine.compiling import cache, fingerprint, quick_loading
-from driftline.engine.compiling.kernels import specialised
+from driftline.engine.compiling.kernels import kernel, specialised
 
 CALLEE = """
 from driftline.engine.compiling.kernels import kernel
@@ -52,8 +53,8 @@ def install(tmp_path, monkeypatch):
     fingerprint._tools.cache_clear()
 
 
-def result_and_hits(kernel):
-    return kernel(0), sum(specialised(kernel, numba.int64).stats.cache_hits.values())
+def result_and_hits(twice):
+    return twice(0), sum(specialised(twice, numba.int64).stats.cache_hits.values())
 
 
 def test_a_changed_constant_or_callee_in_another_file_is_compiled_again(install):
@@ -82,6 +83,16 @@ print([fingerprint(step) for rule in RULES.values() for step in (rule.issue, rul
     # These two seeds put the fastmath options in different orders.
     seeds = ({"PYTHONHASHSEED": seed} for seed in ("0", "8"))
     assert len({subprocess.check_output([sys.executable, "-c", code], env=os.environ | each) for each in seeds}) == 1
+
+
+def test_no_argument_is_cast_to_suit_an_earlier_call():
+    @kernel
+    def second(values, more):
+        return values[1] + more
+
+    whole = np.arange(4)
+    calls = [(whole, 1), (whole, 0.5), (whole / 4, 1), (whole[::2], 1), (whole.astype(np.int32), 1), (whole, 1)]
+    assert [second(*arguments) for arguments in calls] == [2, 1.5, 1.25, 3, 2, 2]
 
 
 def flipped(content):
