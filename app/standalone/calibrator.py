@@ -205,7 +205,7 @@ class Calibrator:
         known_as = number + ids.offset if id is None else id
         if low != low:
             issued = PredictionSet(known_as, self._setup.floor, self._setup.ceiling, None, True)
-        elif is_empty(low, high):
+        elif not low < high and is_empty(low, high):
             issued = PredictionSet(known_as, None, None, level if level == level else None, False)
         else:
             issued = PredictionSet(known_as, low, high, level if level == level else None, False)
