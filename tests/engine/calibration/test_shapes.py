@@ -80,9 +80,10 @@ def test_a_label_outside_the_limits_is_named(limit, problem, cli, tmp_path):
     first = 1 if "--ceiling" in limit else 2
     (tmp_path / "f.csv").write_text(f"y,forecast\n{first},0\n,0\n1.5,0\n")
     result = cli("replay", "f.csv", *limit)
-    assert result.code == 2
-    assert "row 4: the label 1.5" in result.err
-    assert problem in result.err
+    said = " ".join((result.out + result.err).split())
+    assert result.code == (2 if "--integer" in limit else 0)  # one label past a floor or ceiling is only a miss
+    assert "row 4: the label 1.5" in said
+    assert problem in said
 
 
 @pytest.mark.parametrize("delay", [0, 7])
