@@ -210,7 +210,10 @@ class PlainAuto:
         if ticket.usual:
             self.predict(v, row, ticket, move, over(gap, 2 * motion["spread"].value + abs(gap) / 2))
         if v.panel.labels:
-            if model.unread >= min(model.labels / 32, max(8, model.streams / 4)):
+            if (
+                model.unread >= min(model.labels / 32, max(8, model.streams / 4))
+                or not model.weights[ticket.size].any()
+            ):
                 model.read()
             ticket.bounds = self.bounds(v, ticket)
         return ticket

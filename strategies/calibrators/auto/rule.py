@@ -149,9 +149,8 @@ class Auto(SetRule):
 def _padded(setup: Setup) -> Floats:
     """The alphas, with the last repeated. Each size of table is compiled apart, so there are few."""
     count = len(setup.alphas)
-    return np.pad(
-        setup.alphas, (0, min((size for size in TABLE_SIZES if size >= count), default=count) - count), "edge"
-    )
+    size = min((size for size in TABLE_SIZES if size >= count), default=count)
+    return np.pad(setup.alphas, (0, size - count), "edge")
 
 
 @kernel

@@ -31,6 +31,7 @@ def model_fields(levels: Floats) -> Fields:
     return {
         "counts": np.zeros((CLASSES, EXPERTS, SIZE), np.float32),
         "unread": math.inf,  # labels since the quantiles were read; infinite if those are of no use
+        "classes_read": 0.0,  # a second series brings more
         "priors": np.vectorize(math.log)(levels / (1 - levels)) / math.log(4),  # its errors' mean size is 1
         "quantiles": np.zeros((CLASSES, *levels.shape, EXPERTS)),
         "all_counts": np.zeros(SIZE),  # scratch
@@ -51,12 +52,14 @@ def add(model: Record, size_class: int, expert: int, error: float, scale: float,
 
 @kernel
 def are_stale(model: Record) -> bool:
-    return model.unread >= min(NEW_SHARE * model.labels, max(NEW_LABELS, NEW_STREAMS * model.streams))
+    enough = min(NEW_SHARE * model.labels, max(NEW_LABELS, NEW_STREAMS * model.streams))
+    return model.unread >= enough or model.classes_read != classes(model)
 
 
 @kernel
 def read_quantiles(model: Record) -> None:
-    counts, all_counts, shares, model.unread = model.counts, model.all_counts, model.shares, 0.0
+    counts, all_counts, shares = model.counts, model.all_counts, model.shares
+    model.unread, model.classes_read = 0.0, classes(model)
     for expert in range(EXPERTS):
         total = _pool(model, expert)
         for size_class in range(classes(model)):

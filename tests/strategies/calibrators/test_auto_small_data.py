@@ -48,6 +48,11 @@ def test_small_series_are_not_sized_by_large_ones(is_size_told):
     assert (sets.group_by("series").agg(WIDTH.median()).sort("series")["upper"] < 2 * true_widths).all()
 
 
+def test_a_series_that_joins_a_lone_one_leaves_its_sets_as_wide():
+    frame = table([100, 30], 140, noisy).filter((pl.col("series") == 0) | (pl.col("time") >= 121))
+    assert_allclose(sets_of(frame).filter(pl.col("time") > 115, series="0").select(WIDTH).to_series(), 33, rtol=0.3)
+
+
 def test_sure_zeros_do_not_pay_for_the_other_forecasts():
     hours = np.arange(2880)
     forecast = np.maximum(3 * np.sin((hours % 24 - 6) / 12 * np.pi), 0).round(3)
