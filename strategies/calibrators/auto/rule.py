@@ -59,7 +59,7 @@ class Auto(SetRule):
         return forecasts.STREAM | bias.STREAM | scale.STREAM | outcomes.STREAM
 
     def series(self, setup: Setup) -> Fields:
-        return outcomes.SERIES | borrowing.SERIES | seasons.SERIES | feedback.series_fields(len(_padded(setup)))
+        return {**outcomes.SERIES, **borrowing.SERIES, **seasons.SERIES, **feedback.series_fields(len(_padded(setup)))}
 
     def panel(self, setup: Setup) -> Fields:
         alphas = _padded(setup)
