@@ -88,6 +88,8 @@ def _forecasts(sources: Sequence[LogSource]) -> pl.DataFrame:
         columns = [forecast_key(index, len(sources)), pl.col("series", "horizon", "forecast"), time]
         if source.model_column:
             columns.append(pl.col(carried_key(source.model_column)).cast(pl.String).alias("model"))
+        if source.row_alpha is not None:
+            columns.append(source.row_alpha.fill_nan(None).fill_null(source.alphas[0]).alias("row_alpha"))
         queries += [batch.select(columns) for batch in source.whole.batches()]
     batches = side_by_side(lambda query: _once_each(query.collect(engine="in-memory")), queries, sources)
     # A forecast's sets may lie in two batches.
@@ -118,7 +120,7 @@ def _with_streams(forecasts: pl.DataFrame, sources: Sequence[LogSource]) -> tupl
     found = forecasts[example].select(source, "series", pl.col("horizon").cast(pl.Int64), model)
     streams = _with_models(found).with_row_index("code").sort("source", "series", "horizon").with_row_index("stream")
     stream = streams["code"].arg_sort().to_numpy()[code]
-    return streams.drop("code"), forecasts.select("id", "time", "forecast").with_columns(stream=stream)
+    return streams.drop("code"), forecasts.drop("series", "horizon", "model", strict=False).with_columns(stream=stream)
 
 
 def renumbered(values: NDArray[np.integer]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:

@@ -132,7 +132,8 @@ class ScenarioSets:
     def lane_sets(self, lane: int) -> pl.DataFrame:
         """A lane's labelled sets. `id` is unique to a forecast, and `moment` numbers the distinct issue times."""
         shape, sets = self.shape, self._forecasts(self.loaded.answered[lane]).hstack(self.loaded.sets[lane])
-        query = sets.lazy().with_columns(alpha=self.lanes["alpha"][lane], lane=pl.lit(lane, pl.UInt32))
+        alpha = pl.col("row_alpha") if "row_alpha" in sets else self.lanes["alpha"][lane]
+        query = sets.lazy().with_columns(alpha=alpha, lane=pl.lit(lane, pl.UInt32))
         if not shape.classes:
             query = query.with_columns(miss=~shape.covers())
             query = query.with_columns(first_miss=~shape.covers("first_label") if "first_label" in sets else MISS)

@@ -40,13 +40,9 @@ def weights(scenario: ScenarioSets) -> Floats | None:
     return values if values.any() else None
 
 
-@remembered
 def row_alphas(scenario: ScenarioSets) -> Floats | None:
     """Of each labelled forecast, if its costs set its level."""
-    if scenario.sources[0].row_alpha is None or (prices := _prices(scenario)) is None:
-        return None
-    with np.errstate(invalid="ignore"):
-        return np.nan_to_num(prices[scenario.shape.side != "lower"] / sum(prices), nan=scenario.alphas[0])
+    return scenario.column("row_alpha") if "row_alpha" in scenario.loaded.forecasts else None
 
 
 def has_costs(scenario: ScenarioSets) -> bool:

@@ -31,14 +31,17 @@ def by_data_set(analysis: Analysis) -> pl.DataFrame:
     if len({key[0] for key in cases}) < 2:
         return pl.DataFrame(schema={DATA_SET: pl.String})
     varying = [len(set(values)) > 1 for values in zip(*cases, strict=True)]
-    rows = []
+    rows, yardsticks = [], []
     for key, sources in cases.items():
         scenario = ScenarioSets({}, sources, None)
         for alpha in scenario.alphas:
             parts = [part for part, varies in zip(key, varying, strict=True) if varies and part]
             parts += [f"{target(alpha)} target"] if len(scenario.alphas) > 1 else []
             rows.append({DATA_SET: ", ".join(parts), **_figures(scenario, alpha)})
+            yardsticks.append(money.yardstick(scenario).name)
     table = pl.DataFrame(rows, infer_schema_length=None)
+    if len(set(yardsticks)) > 1:
+        table = table.with_columns(pl.col(DATA_SET) + ", " + pl.Series(yardsticks))
     figures = table.drop(DATA_SET).drop_nulls()
     ranks = [pl.Series(row).rank() for row in figures.rows()]
     means = {name: fmean(each[at] for each in ranks) if ranks else None for at, name in enumerate(figures.columns)}

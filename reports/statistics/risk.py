@@ -90,7 +90,10 @@ def breaches(scenario: ScenarioSets, yearly: bool = False) -> pl.DataFrame:
 
 @remembered
 def red_spells(scenario: ScenarioSets) -> pl.DataFrame:
-    """Each stretch through which the last 250 sets of a stream were in the red zone."""
+    """Each stretch through which the last 250 sets of a stream were in the red zone. It may begin before the span."""
+    if scenario.whole is not scenario:
+        times = scenario.loaded.forecasts["time"]
+        return red_spells(scenario.whole).filter(pl.col("end") >= pl.lit(times).min())
     starts = [zone_starts(WINDOW, alpha)[1] for alpha in scenario.lanes["alpha"]]
     red_from, stream = pl.lit(pl.Series(starts)).gather(pl.col("lane")), ["lane", "stream"]
     sets = _sets(scenario).with_columns(

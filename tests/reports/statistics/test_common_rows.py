@@ -90,10 +90,11 @@ def test_costs_savings_and_the_fill_rate_equal_a_plain_calculation(under):
         mean_cost=cost.mean(),
         weighted_cost=cost.dot(price) / price.sum(),
         fill_rate=pl.min_horizontal("label", "upper").sum() / pl.sum("label"),
+        common_score=(cost / (1 + (under if under == 19 else pl.col(under)))).mean(),
         paid=cost.dot(price),
     )
     summary = run.summary()
-    for name in ("mean_cost", "weighted_cost", "fill_rate"):
+    for name in ("mean_cost", "weighted_cost", "fill_rate", "common_score"):
         assert summary[name].to_list() == pytest.approx(by_hand[name].to_list())
     assert summary["total_saving"].to_list() == pytest.approx((by_hand["paid"][0] - by_hand["paid"]).to_list())
     assert run.compare()["rank"].to_list() == by_hand["weighted_cost"].rank("ordinal").to_list()

@@ -142,6 +142,7 @@ def test_each_series_and_year_has_its_own_tests_and_past_red_spells_are_kept():
     red = np.flatnonzero(np.convolve(returns[:, 1] < -2.33, np.ones(250), "valid") >= 10) + 249
     spells = run.red_spells()
     assert (set(spells["series"]), spells["start"].min(), spells["end"].max()) == ({"b"}, days[red[0]], days[red[-1]])
+    assert driftline.open_run(run.folder, since=days[red[0] + 9]).red_spells().equals(spells)
     assert "has been in the red zone before" in run.verdict()
     assert (
         "red zone"
