@@ -118,8 +118,8 @@ class _Call:
                 f"More than {self._run.state.most_pending:,} forecasts await labels, which is the limit, so the oldest "
                 f"{abandoned:,} now count as missing. A new run can be split with --partitions."
             )
-        receipt.warnings += self._suspicion.warnings(receipt)
-        self._run.usual, self.notes = self._suspicion.learnt(receipt) | self._leaps.learnt(), news.notes
+        receipt.warnings += self._suspicion.warnings(receipt, bool(rows))
+        self._run.usual, self.notes = self._suspicion.learnt(receipt, bool(rows)) | self._leaps.learnt(), news.notes
         if receipt.labels_unmatched:
             self.notes.append(
                 f"Labels that match no forecast: {receipt.labels_unmatched:,}. They count only if their forecasts come."

@@ -16,6 +16,7 @@ from driftline.live.tally import distance
 _DAY_SECONDS = 86_400
 # A leap is at least (so many of the longest recent gaps, so many days). A season's break in weekly rounds only warns.
 _WRONG_YEAR, _WRONG_MONTH, _ODD = (3, 300), (30, 27), (10, 7)
+_NEXT_MONTH = (24, 32)  # days, in a daily job. A table that also repeats the last few issues leaps less than a month.
 _MOST_GAPS = 64
 
 
@@ -73,6 +74,7 @@ class LeapWatch:
             gap >= gaps * self._usual and days >= least for gaps, least in (_WRONG_YEAR, _WRONG_MONTH, _ODD)
         )
         is_year &= clock.is_calendar
+        is_month |= _NEXT_MONTH[0] <= days <= _NEXT_MONTH[1] and gap >= _NEXT_MONTH[0] * self._usual
         if not (is_year or (is_odd and not self._is_first)):
             return None
         cause = "The time may be mistyped, or in other units"

@@ -29,6 +29,9 @@ async def calibrate_once(request: Request) -> Calibrated:
             own = await _answer(assembly, partitions.sharing_out(_blocks(assembly)))
             answered = gathered(own, await partitions.run(_answer_share), assembly, partitions)
     notes = [*job.notes, *replacing, *answered.notes]
+    if unmatched := next(iter(assembly.pipeline.counts().values()))["labels_without_forecast"]:
+        keys = "ids, which are text" if job.schema.has_ids else "series and times"
+        notes.append(f"Labels that match no forecast: {unmatched:,}. If they should, compare their {keys}.")
     return Calibrated(inputs, job, inputs.sources, assembly, answered.rows, notes, totals=answered.totals)
 
 

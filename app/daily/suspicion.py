@@ -22,6 +22,7 @@ _JUMP = math.log10(6)
 _UNLIKELY = 6.0  # minus the log of a chance
 _MORE_UNMATCHED = 0.1  # as a share of a call's labels
 _SHORT = 0.5
+_FAR_AHEAD = 10  # steps past twice the longest horizon
 _MANY_RENAMED = 0.25
 _MOST_STRAYS = 1000
 
@@ -98,6 +99,8 @@ class Suspicion:
         self._state, self._schema, self._is_first = state, state.schema, not state.forecasts
         self._values = {name: _Values(usual.get(name)) for name in ("labels", "forecasts")}
         self._sizes: dict[str, list[Any]] = usual.get("sizes", {"labels": [], "forecasts": [], "unmatched": []})
+        self._usually_awaits, self._far_ahead = usual.get("awaits", False), ""
+        self._longest_horizon = int(state.pipeline.numbering.latest()[1].max(initial=0))
         self._strays: list[Labels] = []
         self._last_issue = (0, 0)  # its time, and how many forecasts it has
 
@@ -105,6 +108,11 @@ class Suspicion:
         """Once the run has taken them."""
         if rows := news.forecasts:
             assert isinstance(rows, Forecasts)
+            if rows.horizon[at := int(rows.horizon.argmax())] > _FAR_AHEAD + 2 * self._longest_horizon > _FAR_AHEAD:
+                self._far_ahead = (
+                    f"{self._state.names.where(rows, at)}: the horizon is {rows.horizon[at]:,}, and the run's longest "
+                    f"was {self._longest_horizon:,}. If its target time is mistyped, undo this call."
+                )
             time = int(rows.known_at[-1])
             earlier = self._last_issue[1] if self._last_issue[0] == time else 0
             self._last_issue = time, earlier + int(np.count_nonzero(rows.known_at == time))
@@ -119,8 +127,14 @@ class Suspicion:
             if not self._schema.classes:
                 self._values["labels"].see(series[~is_stray], labels.value[~is_stray])
 
-    def warnings(self, receipt: Receipt) -> list[str]:
-        found = [self._unmatched(receipt)]
+    def warnings(self, receipt: Receipt, awaits: bool) -> list[str]:
+        """`awaits` says that some of the call's forecasts have no label."""
+        found = [self._unmatched(receipt), self._far_ahead]
+        if receipt.forecasts_new and self._usually_awaits and not awaits:
+            found.append(
+                "Every new forecast came with a label, where the newest usually await theirs. If empty labels were "
+                "filled in, as with 0, undo this call: the true ones would only be revisions."
+            )
         if zeros := self._values["labels"].zeros():
             found.append(
                 f"{zeros[0]:.0%} of the labels are zero, where {zeros[1]:.0%} usually are. If their feed is broken, "
@@ -145,14 +159,15 @@ class Suspicion:
             )
         return [each for each in found if each]
 
-    def learnt(self, receipt: Receipt) -> State:
+    def learnt(self, receipt: Receipt, awaits: bool) -> State:
         brought: dict[str, float] = {name: count for name, count in self._brought(receipt).items() if count}
         if self._is_first:  # A history says nothing of a day's labels, but its last issue is a day's forecasts.
             brought = {"forecasts": self._last_issue[1]} if self._schema.has_times else {}
         elif labels := receipt.labels_new + receipt.labels_revised + receipt.labels_unmatched:
             brought["unmatched"] = receipt.labels_unmatched / labels
         sizes = {name: [*self._sizes[name], size][-_CALLS_KEPT:] for name, size in brought.items()}
-        return {name: values.learnt() for name, values in self._values.items()} | {"sizes": self._sizes | sizes}
+        others = {"sizes": self._sizes | sizes, "awaits": awaits if receipt.forecasts_new else self._usually_awaits}
+        return {name: values.learnt() for name, values in self._values.items()} | others
 
     def _brought(self, receipt: Receipt) -> dict[str, int]:
         labels = receipt.labels_new + receipt.labels_unmatched if receipt.labels_new else 0
@@ -190,6 +205,8 @@ class Suspicion:
             cure = "Check how the series are spelt."
         own = keys[series == nearest]
         time = own[np.abs(distance(clock, own, strays.target[at])).argmin()]
+        if (nearest, time) == (strays.series[at], strays.target[at]):
+            return f" {where} is one: series '{name}' has no forecast about that time at its horizon."
         return (
             f" {where} is about series '{name}' at {_moment(clock, strays.target[at])}; the nearest forecast is about "
             f"'{state.names.names[nearest]}' at {_moment(clock, time)}. {cure}"

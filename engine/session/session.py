@@ -190,6 +190,7 @@ class Session:
 
     async def finish(self, changes: Mapping[str, Any], extra_rows: ExtraRows | None = None) -> None:
         """Closes the run for good."""
+        await self.settle()  # or the commit before would write the extra rows too
         if self._recorder:
             self._recorder.extra_rows = extra_rows
         await self.commit({**changes, "finished": True, "position": None})

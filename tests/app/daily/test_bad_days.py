@@ -105,6 +105,7 @@ def test_labels_are_overdue_only_when_later_than_usual(lag, tmp_path):
         (lambda y, f: [y.head(2), f], "2 new labels, far fewer than the usual 6"),
         (lambda y, f: [y, f.with_columns(pl.col("unique_id") + "x")], "If they were renamed"),
         (lambda y, f: [y, shifted(f, "12d")], "a leap from 2024-02-12"),
+        (lambda y, f: [y, f.with_columns(pl.col("ds").dt.offset_by("1y"))], "and the run's longest was 2"),
     ],
 )
 def test_a_suspicious_day_gets_its_sets_and_one_warning(spoil, said, call, job):
@@ -128,7 +129,9 @@ def test_a_label_that_never_matched_is_unmatched_only_once(job):
         assert last_call(job).labels_unmatched == expected
 
 
-@pytest.mark.parametrize(("by", "cause"), [("18y", "year may be"), ("1y", "year may be"), ("8mo", "month may be")])
+@pytest.mark.parametrize(
+    ("by", "cause"), [("18y", "year may be"), ("1y", "year may be"), ("8mo", "month may be"), ("26d", "month may be")]
+)
 @pytest.mark.parametrize("rows", [12, 1])
 def test_a_leap_in_time_is_refused_and_nothing_is_taken(by, cause, rows, call, job):
     before, today = files_of(job), forecasts(TODAY)
@@ -160,6 +163,16 @@ def test_giving_up_on_forecasts_is_a_warning(tmp_path, monkeypatch):
     started(tmp_path, most_pending=20)
     driftline.calibrate(forecasts(HISTORY), out=tmp_path)
     assert "the oldest 10 now count as missing" in last_call(tmp_path).warnings[0]
+
+
+def test_future_labels_that_were_filled_in_are_a_warning(job):
+    driftline.calibrate(history(TODAY + 1).fill_null(0), out=job)
+    assert "Every new forecast came with a label" in last_call(job).warnings[0]
+
+
+def test_a_call_with_no_run_names_the_labels_that_match_nothing(caplog):
+    driftline.calibrate(forecasts(0), labels=labels(1).with_columns(pl.col("unique_id").str.to_uppercase()))
+    assert "Labels that match no forecast: 6." in caplog.text
 
 
 def test_a_job_that_was_down_is_not_refused_if_its_labels_come_too(job):
