@@ -48,7 +48,8 @@ def check_replaceable(inputs: Inputs, experiment: Experiment, picked: Sequence[s
         raise InputError(
             f"None of the columns of {roles.table.name} is at the level asked for. To replace them, {cure}."
         )
-    return [f"These stay the model's own: {', '.join(left)}. To replace them too, {cure}."] if left else []
+    advice = f" To replace them too, {cure}." if levels or not experiment.side else ""
+    return [f"These stay the model's own, and may cross the new values: {', '.join(left)}.{advice}"] if left else []
 
 
 def in_own_order(names: Sequence[str], done: Calibrated, feed: ForecastFeed) -> list[str]:

@@ -54,14 +54,24 @@ def calibrators_for(
 ) -> Callable[[], Calibrators]:
     """Makes those of one arrival scenario."""
     if job.schema.classes:
-        score = class_score(experiment.score)
+        ranking = class_score(experiment.score)
         return functools.partial(
-            ClassCalibrators, chosen_rules, setup, score, len(job.schema.classes), experiment.per_class
+            ClassCalibrators, chosen_rules, setup, ranking, len(job.schema.classes), experiment.per_class
         )
+    score = _score(experiment.score) if setup.custom_score else None
     if wanted := distribution_for(experiment):
         catalog.chosen_rules(experiment.calibrators, wanted.grid_setup(setup))  # refuses those that give no one bound
-        return functools.partial(DistributionCalibrators, chosen_rules, setup, wanted, job.schema.levels)
-    return functools.partial(Calibrators, chosen_rules, setup, _score(experiment.score) if setup.custom_score else None)
+
+    def make() -> Calibrators:
+        if wanted:
+            calibrators: Calibrators = DistributionCalibrators(chosen_rules, setup, wanted, job.schema.levels)
+        else:
+            calibrators = Calibrators(chosen_rules, setup, score)
+        if experiment.cost and setup.integer:
+            calibrators.round_to_nearest()
+        return calibrators
+
+    return make
 
 
 def distribution_for(experiment: Experiment) -> Distribution | None:

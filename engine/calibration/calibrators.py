@@ -17,7 +17,7 @@ from driftline.engine.calibration.pending import NONE, find_slots
 from driftline.engine.calibration.python_agents import PythonScore, catching_lost_errors
 from driftline.engine.calibration.rule import ABOVE, BELOW, BOTH, Setup
 from driftline.engine.calibration.saving import load_memory, saved_memory
-from driftline.engine.calibration.tables import PROGRESS, TALLIES, Batch
+from driftline.engine.calibration.tables import PROGRESS, TALLIES, TO_NEAREST, Batch
 from driftline.engine.calibration.unnamed_state import with_names
 from driftline.engine.compiling.kernels import specialised
 from driftline.engine.errors import InputError, RunError
@@ -93,6 +93,10 @@ class Calibrators:
     @property
     def is_stateful(self) -> bool:
         return all(lane.is_stateful for lane in self.layout.python_lanes.values())
+
+    def round_to_nearest(self) -> None:
+        """Rounding inward keeps a set's coverage, but a bound of 1.99 that is stock to order should be 2."""
+        self.memory.state.plan["integer"] = TO_NEAREST
 
     def consume(self, numbered: Numbered, matched: Matched, order: Ints) -> Answers:
         """`order` lists the events: a forecast by its row, and a label by the complement of its row."""

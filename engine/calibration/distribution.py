@@ -108,24 +108,24 @@ class DistributionCalibrators(Calibrators):
         level = under / (under + over)
         cheapest = _read(grid, self._wanted.tracked, lambda *known: at_levels(*known[:2], level[known[2], None])[:, 0])
         is_upper = self.setup.side == "upper"
-        bounds = self._trimmed(cheapest[..., None], numbered, np.floor if is_upper else np.ceil)[..., 0]
+        bounds = self._trimmed(cheapest[..., None], numbered)[..., 0]
         np.copyto((sets.upper if is_upper else sets.lower)[:, : self._sets], bounds, where=~np.isnan(bounds))
         sets.level[:, : self._sets] = (1 - level if is_upper else level)[:, None]
 
     def _chances(self, grid: Floats, numbered: Numbered) -> Floats:
         assert self._wanted.chance_above is not None
         limit = _by_row(numbered, self._wanted.chance_above)
-        # A whole number exceeds x just when it reaches the next one, which is where its quantiles step.
-        read_at = np.nextafter(np.floor(limit) + 1, -np.inf) if self.setup.integer else limit
+        # The quantiles of whole numbers hover about them, so the step to the next one lies halfway.
+        read_at = np.floor(limit) + 0.5 if self.setup.integer else limit
         chances = _read(grid, self._wanted.tracked, lambda *known: chance_above(*known[:2], read_at[known[2]]))
         floor, ceiling = self._limits(numbered)
         certain = np.select([limit < floor, limit >= ceiling], [1.0, 0.0], np.nan)[:, None]
         return np.where(np.isnan(certain) | np.isnan(chances), chances, certain)
 
-    def _trimmed(self, values: Floats, numbered: Numbered, whole: Callable[[Floats], Floats] = np.floor) -> Floats:
+    def _trimmed(self, values: Floats, numbered: Numbered) -> Floats:
         floor, ceiling = (each[:, None, None] for each in self._limits(numbered))
         if self.setup.integer:
-            return np.clip(whole(values), np.ceil(floor), np.floor(ceiling)) + 0.0  # never minus zero
+            return np.clip(np.floor(values + 0.5), np.ceil(floor), np.floor(ceiling)) + 0.0  # never minus zero
         return np.clip(values, floor, ceiling)
 
     def _limits(self, numbered: Numbered) -> tuple[Floats, Floats]:

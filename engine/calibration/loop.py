@@ -24,6 +24,7 @@ from driftline.engine.calibration.tables import (
     NO_FORECAST,
     SCORE_NUMBERS,
     TICKET_HEAD,
+    TO_NEAREST,
     WARM_UP,
     Batch,
     LoopState,
@@ -211,6 +212,8 @@ def shaped(plan: Table, lower: float, upper: float, floor: float, ceiling: float
         lower = upper = floor if upper < floor else ceiling
     if not plan.integer:
         return lower, upper
+    if plan.integer == TO_NEAREST:
+        return np.floor(lower + 0.5), np.floor(upper + 0.5)
     if np.ceil(lower) > np.floor(upper) and not is_empty:
         lower = upper = np.rint(lower / 2 + upper / 2)
     return np.ceil(lower) + 0.0, np.floor(upper) + 0.0  # never minus zero

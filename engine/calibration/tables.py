@@ -36,6 +36,7 @@ LANE = _record(
 )
 SET_LANE = _record("function column shares history_from stream history series panel ticket")
 WINDOW = _record("alpha_index side")
+TO_NEAREST = 2  # as a plan's `integer`; with 1, bounds are rounded inward
 PLAN = _record(
     "score_function alphas interleaves fills_windows keeps_tickets opens_lower opens_upper integer", "floor ceiling"
 )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from driftline.engine.errors import InputError
-from driftline.engine.events import ANY_HORIZON, Events, Flags, ForecastRows, Ints, Labels
+from driftline.engine.events import ANY_HORIZON, Events, Flags, Floats, ForecastRows, Ints, Labels
 from driftline.engine.ordering.clock import NEVER
 from driftline.engine.ordering.index import KeyIndex
 from driftline.engine.ordering.keys import are_same, gist, key_of, label_keys
@@ -29,8 +29,12 @@ class Cases:
         kept = {"gist": gist(rows)[0], "row": rows.row, "model": models}
         return kept if rows.target is None else kept | {"target": rows.target}
 
-    def repeats(self, rows: ForecastRows, models: Ints) -> Flags:
-        """Which rows repeat an earlier one, in this block or before it. One with another forecast is an error."""
+    def repeats(self, rows: ForecastRows, models: Ints, labels: Floats | None) -> Flags:
+        """Which rows repeat an earlier one, in this block or before it. One with another forecast is an error.
+
+        So is one with another time and another of these `labels`, which were on the rows: its id was handed out again.
+        """
+        labels = np.full(len(rows), np.nan) if labels is None else labels
         (numbers, sizes), (high, low) = gist(rows), label_keys(rows)
 
         def are_changed(asked: Ints, earlier: Any) -> Flags:
@@ -42,7 +46,8 @@ class Cases:
         held = self._matcher.forecasts.records[places]
         is_own = held["model"] == models[asked]
         asked, held = asked[is_own], held[is_own]
-        if (is_changed := are_changed(asked, held)).any():
+        is_reused = (held["time"] != rows.known_at[asked]) & (held["releases"] > 1) & ~np.isnan(labels[asked])
+        if (is_changed := are_changed(asked, held) | is_reused).any():
             earlier = held[is_changed.argmax()]
             where = self._names.where_row(earlier["row"]) if earlier["id"] >= self.first_id else None
             where = where or (
@@ -57,7 +62,8 @@ class Cases:
             first = np.unique(case, return_index=True)[1][case]
             asked = np.flatnonzero(first != np.arange(len(rows)))
             firsts = rows.take(first[asked])
-            if (is_changed := are_changed(asked, vars(firsts) | {"gist": numbers[first[asked]]})).any():
+            is_reused = (firsts.known_at != rows.known_at[asked]) & (np.abs(labels[asked] - labels[first[asked]]) > 0)
+            if (is_changed := are_changed(asked, vars(firsts) | {"gist": numbers[first[asked]]}) | is_reused).any():
                 at = int(is_changed.argmax())
                 raise self._changed(rows, int(asked[at]), self._names.where(firsts, at))
             is_repeat[asked] = True

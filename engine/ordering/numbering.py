@@ -72,6 +72,8 @@ class Numbering:
 
     def enter(self, events: Events) -> tuple[ForecastRows | None, Numbered, Matched]:
         """The forecasts that stand, the same rows numbered, and the labels that found a forecast."""
+        rows = events.forecasts
+        labels = rows.label if rows is not None and rows.label_known_at is None else None
         events, outside = with_labels_apart(events) if self._cases else events, self.limits.outside
         if self._has_limits:
             self._check_labels(events)
@@ -79,7 +81,7 @@ class Numbering:
         if self.matcher:
             found.append(self._on_labels(self.matcher, events.labels))
         if forecasts:
-            forecasts, numbered, matched = self._on_forecasts(forecasts)
+            forecasts, numbered, matched = self._on_forecasts(forecasts, labels)
             found += matched
         self._count("outside_limits", self.limits.outside - outside)
         if not (found := [each for each in found if len(each.id)]):
@@ -166,9 +168,9 @@ class Numbering:
         self._last_rows = grown(self._last_rows, len(self._streams))
         return stream
 
-    def _on_forecasts(self, rows: ForecastRows) -> tuple[ForecastRows, Numbered, list[Matched]]:
+    def _on_forecasts(self, rows: ForecastRows, labels: Floats | None) -> tuple[ForecastRows, Numbered, list[Matched]]:
         if self._cases:
-            is_repeat = self._cases.repeats(rows, self.sharing.models_of(rows))
+            is_repeat = self._cases.repeats(rows, self.sharing.models_of(rows), labels)
             self._count("repeated", int(np.count_nonzero(is_repeat)))
             rows = rows.take(~is_repeat)
         stream = self._stream_numbers(rows)

@@ -220,3 +220,11 @@ def test_the_example_takes_deciles_to_far_levels(capsys):
     example["main"](lambda history: np.quantile(history[:, ::7], DECILES, axis=1).T)
     coverages = map(float, re.findall(r"covered ([\d.]+)%", capsys.readouterr().out))
     assert sorted(coverages) == [pytest.approx(95, abs=1), pytest.approx(99, abs=0.5)]
+
+
+def test_counts_get_the_cheapest_whole_bound_and_true_chances_from_auto():
+    sales = pl.DataFrame({"y": np.random.default_rng(0).poisson(2, 4000), "forecast": 2.0})
+    shape = {"calibrators": "auto", "floor": 0, "integer": True}
+    sets = driftline.run(sales, cost="under=1,over=1", chance_above=2, **shape).sets().tail(3000)
+    assert (sets["upper"] == stats.poisson(2).median()).mean() > 0.95
+    assert sets["calibrated_chance"].mean() == pytest.approx(stats.poisson(2).sf(2), abs=0.04)
