@@ -21,8 +21,9 @@ from driftline.reports.wording import count, listed, percent, target
 MOST_LINES = 30
 
 # The tests, each with the words for its failure, the most pressing first.
-LABELS, COLLAPSE, COVERAGE, FLOOR = "labels", "collapse", "coverage", "floor"
+SETS, LABELS, COLLAPSE, COVERAGE, FLOOR = "sets", "labels", "collapse", "coverage", "floor"
 _FAILED = {
+    SETS: "forecasts have stopped getting sets",
     LABELS: "labels have stopped coming or matching",
     COLLAPSE: "coverage has collapsed lately",
     COVERAGE: "coverage is shown to be short",
@@ -82,7 +83,7 @@ def check(analysis: Analysis, calibrators: Sequence[str], min_coverage: float | 
     pressing = pl.col("test").cast(pl.Enum(list(_FAILED)))
     failures = table.filter("failed").sort(pressing, pl.col("kind") != OVERALL, "coverage", maintain_order=True)
     if failures.height:
-        shown = failures.filter(pl.col("test") != LABELS)
+        shown = failures.filter(~pl.col("test").is_in([SETS, LABELS]))
         lines = [f"Failed: {'; '.join(_FAILED[test] for test in failures['test'].unique(maintain_order=True))}."]
     elif (shown := table.filter(pl.col("test") == COVERAGE)).height:
         lines = ["Passed: coverage is not shown to be short, overall or in any part."]
@@ -107,9 +108,9 @@ def _tests(scenario: ScenarioSets, calibrators: Sequence[str], floor: float | No
     """Each candidate overall and lately, and its parts that fail. Only the first is narrowed to the span."""
     yield pl.DataFrame(schema=_SCHEMA)
     if (fed := feeding(scenario)) and fed.faults:
-        causes = {"stopped": fed.labels_stopped, "unmatched": fed.unmatched > 0}
-        failed = pl.DataFrame({"value": [name for name, holds in causes.items() if holds]})
-        yield failed.with_columns(kind=pl.lit(LABELS), test=pl.lit(LABELS), failed=True)
+        causes = {(LABELS, "stopped"): fed.labels_stopped, (LABELS, "unmatched"): fed.unmatched}
+        failed = [cause for cause, holds in (causes | {(SETS, "stopped"): fed.unanswered}).items() if holds]
+        yield pl.DataFrame(failed, ["test", "value"], orient="row").with_columns(kind="test", failed=True)
     unit = "whole path" if judges_paths(scenario) else "label"
     for lane, spec, alpha in scenario.lanes.rows():
         if spec in calibrators or not calibrators:

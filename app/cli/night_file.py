@@ -52,7 +52,8 @@ def _save(night: Night, log: Log, path: Path) -> str:
     }
     out = np.flatnonzero(np.isnan(units.results))
     steps = pl.DataFrame({"place": units.places}).with_row_index("forecast_id").cast(pl.Int64)
-    logged = log.scan("sets").filter(calibrator=calibrator).select("forecast_id", "alpha", "forecast", "lower", "upper")
+    estimate = pl.col("forecast").clip(*(log.manifest["settings"][limit] for limit in ("floor", "ceiling")))
+    logged = log.scan("sets").filter(calibrator=calibrator).select("forecast_id", "alpha", estimate, "lower", "upper")
     sets = logged.collect().join(steps, on="forecast_id").with_columns(pl.col("forecast", "lower", "upper").clip(0))
     added = _widened(pl.DataFrame({"place": out}), sets, "place", names)
     unusable = pl.when(pl.col(_ESTIMATE).is_null()).then(pl.lit(f"{NO_SET}its baseline or a covariate cannot be used"))

@@ -101,7 +101,7 @@ class Suspicion:
         self._sizes: dict[str, list[Any]] = usual.get("sizes", {"labels": [], "forecasts": [], "unmatched": []})
         self._usually_awaits, self._far_ahead = usual.get("awaits", False), ""
         self._longest_horizon = int(state.pipeline.numbering.latest()[1].max(initial=0))
-        self._strays: list[Labels] = []
+        self._has_issued, self._strays = usual.get("has_issued", False), list[Labels]()
         self._last_issue = (0, 0)  # its time, and how many forecasts it has
 
     def see(self, news: Events) -> None:
@@ -135,6 +135,8 @@ class Suspicion:
                 "Every new forecast came with a label, where the newest usually await theirs. If empty labels were "
                 "filled in, as with 0, undo this call: the true ones would only be revisions."
             )
+        if receipt.forecasts_new and not receipt.sets_new and self._has_issued:
+            found.append("The new forecasts got no set, as when they are empty or a total lacks a part.")
         if zeros := self._values["labels"].zeros():
             found.append(
                 f"{zeros[0]:.0%} of the labels are zero, where {zeros[1]:.0%} usually are. If their feed is broken, "
@@ -167,6 +169,7 @@ class Suspicion:
             brought["unmatched"] = receipt.labels_unmatched / labels
         sizes = {name: [*self._sizes[name], size][-_CALLS_KEPT:] for name, size in brought.items()}
         others = {"sizes": self._sizes | sizes, "awaits": awaits if receipt.forecasts_new else self._usually_awaits}
+        others["has_issued"] = self._has_issued or receipt.sets_new > 0
         return {name: values.learnt() for name, values in self._values.items()} | others
 
     def _brought(self, receipt: Receipt) -> dict[str, int]:

@@ -11,6 +11,7 @@ from driftline.engine.events import Floats, Ints
 from driftline.engine.log.receipts import MOST_NAMES, Receipt, Scored
 from driftline.engine.ordering.clock import NEVER, Clock
 from driftline.engine.ordering.matching import Matcher
+from driftline.engine.totals.spec import PARTS
 from driftline.live.memory import NO_FORECAST, ForecastMemory
 from driftline.running.assembly import Assembly
 
@@ -39,6 +40,7 @@ class _Counts:
     unused: int
     revised: int
     counted_through: int
+    issued: int
     new: int = 0
     oldest: int = NEVER
     scored: Any = 0
@@ -57,7 +59,9 @@ class Tally:
         times, serial = self._numbering.latest()[2], self._matcher.serial
         front, revised = int(times.max(initial=-NEVER)), self._numbering.counts["revised"]
         clock_time, unused = max(front, self.habits.label_time), self._matcher.unused_labels
-        self._counts = _Counts(forecasts, len(times), front, clock_time, serial, unused, revised, serial)
+        self._counts = _Counts(
+            forecasts, len(times), front, clock_time, serial, unused, revised, serial, self._issued()
+        )
 
     def count_labels(self) -> None:
         """Call it before the run forgets any forecast."""
@@ -88,6 +92,7 @@ class Tally:
         receipt = Receipt(number, kind, datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"))
         receipt.time, receipt.label_time = (None if at == -NEVER else clock.show(at) for at in (front, label_time))
         receipt.forecasts_new, receipt.scored = forecasts - counts.forecasts, self._scored()
+        receipt.sets_new = self._issued() - counts.issued
         receipt.labels_new, receipt.labels_revised = counts.new, revised
         receipt.labels_repeated, receipt.labels_unmatched = others - revised, unmatched
         self._note_series(receipt, front)
@@ -108,6 +113,12 @@ class Tally:
 
     def load(self, state: State) -> None:
         self.habits, self._counts = Habits(**state["habits"]), _Counts(**state["counts"])
+
+    def _issued(self) -> int:
+        specs, scenario = self._assembly.experiment.total, self._assembly.pipeline.scenarios[0]
+        tallies = [*scenario.totals.tallies.values()] if scenario.totals else []
+        tallies += [scenario.calibrators.tallies] if PARTS in specs or not specs else []
+        return sum(each["issued"] for each in tallies)
 
     def _scored(self) -> list[Scored]:
         alphas, counts = self._assembly.experiment.alphas, self._counts

@@ -38,6 +38,7 @@ class Receipt:
     forecasts_new: int = 0
     forecasts_repeated: int = 0
     forecasts_left_out: int = 0
+    sets_new: int = 0  # forecasts and totals that got a set
     labels_new: int = 0
     labels_revised: int = 0
     labels_repeated: int = 0

@@ -62,7 +62,8 @@ class TotalStreams:
 
     def notes(self, since: int = -END) -> list[str]:
         """On what has happened to an issue of that time or later. The counts are those of the whole run."""
-        return [
+        gaps = f"--total {self.spec.text}: the horizons are unevenly spaced, so the periods between are left out."
+        return [gaps] * self._summing.has_gaps + [
             f"--total {self.spec.text}, {_NOTES[what]}: {count:,}, most lately {example}."
             for what, (count, time, example) in sorted(self._noted.items())
             if time >= since

@@ -47,6 +47,11 @@ class Summing:
     def horizons(self) -> int:
         return max(1, len(self._known))
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether it sums horizons that are unevenly spaced, and so leaves out the periods between."""
+        return self._spec.horizons is not None and len(np.unique(np.diff(self._known))) > 1
+
     def is_late(self, parts: Parts) -> Flags:
         ended = np.full(int(max(parts.group.max(), self._issues["group"].to_numpy().max(initial=0))) + 1, -(2**63))
         ended[self._issues["group"].to_numpy()] = self._issues["time"].to_numpy()

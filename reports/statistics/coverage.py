@@ -88,7 +88,7 @@ class Coverage:
         return self._shown(suspect, 1 - self.miss_rate, 1 - self.target, FALSE_ALARMS)
 
     def promises(self) -> list[str]:
-        worst = self.target + MARGIN * np.minimum(self.target, 1 - self.target)
+        worst = worst_held(self.target)
         held = self._shown(~self.short(SIGNIFICANCE / 2), 1 - self.miss_rate, 1 - worst, SIGNIFICANCE / 2)
         return list(np.select([self.short(), held], ["missed", "held"], "unclear").tolist())
 
@@ -125,6 +125,11 @@ class Coverage:
             1 + np.maximum(each.n / each.periods - 1, 0) * self.correlation
         )
         return np.asarray(1 + (effect - 1) * TELLING_MISSES / (TELLING_MISSES + self.alpha * each.stretches))
+
+
+def worst_held(alpha: Floats | float) -> Floats:
+    """The miss rate that a promise must rule out to be held. It is never more than ten points over alpha."""
+    return np.asarray(alpha + np.minimum(MARGIN * np.minimum(alpha, 1 - alpha), 0.1))
 
 
 def beyond_tolerance(miss_rate: Floats | float, alpha: Floats | float) -> Mask:

@@ -31,6 +31,7 @@ class Feeding:
     dropped: list[str]  # series that are no longer forecast, the latest first
     unmatched: int  # the latest labels that matched no forecast, if they are most and few others came
     matched: int
+    unanswered: int  # the latest forecasts, if none of them got a set
 
     @property
     def labels_stopped(self) -> bool:
@@ -55,6 +56,8 @@ class Feeding:
                 f"Labels have stopped matching: of the latest, {self.unmatched:,} matched no forecast and "
                 f"{self.matched:,} did. Compare their series and times with the forecasts'."
             )
+        if self.unanswered:
+            sentences.append(f"Sets have stopped: the latest {count(self.unanswered, 'forecast')} got none.")
         return sentences
 
     @property
@@ -93,6 +96,7 @@ def feeding(scenario: ScenarioSets) -> Feeding | None:
         dropped=dropped["series"].to_list(),
         unmatched=unmatched,
         matched=matched,
+        unanswered=_unanswered(calls),
     )
 
 
@@ -137,3 +141,15 @@ def _unmatched(calls: Sequence[Receipt], series: int) -> tuple[int, int]:
         call = brought.pop()
         lost, matched = lost + call.labels_unmatched, matched + call.labels_new
     return lost if lost > matched and 2 * matched < usual else 0, matched
+
+
+def _unanswered(calls: Sequence[Receipt]) -> int:
+    """The forecasts of the latest issue, or a usual call's worth that were left out. Lines come in no whole issues."""
+    brought = [call for call in calls if call.kind == "calibrate" and (call.forecasts_new or call.forecasts_left_out)]
+    if not (sizes := [call.forecasts_new for call in brought if call.sets_new]):
+        return 0
+    if not (last := brought[-1]).forecasts_new and 2 * last.forecasts_left_out >= min(sizes):
+        return last.forecasts_left_out
+    latest = [call for call in calls if call.time == calls[-1].time]
+    is_judged = all(call.kind == "calibrate" and not call.sets_new for call in latest)
+    return sum(call.forecasts_new for call in latest) if is_judged else 0

@@ -7,7 +7,7 @@ from typing import Any
 from driftline.reports.breakdown import FORECAST_SIZE, SEASONS, SERIES_SIZE
 from driftline.reports.scenario import ScenarioSets
 from driftline.reports.statistics.comparison import VIRTUES, Contest
-from driftline.reports.statistics.coverage import MARGIN
+from driftline.reports.statistics.coverage import worst_held
 from driftline.reports.statistics.standing import Part, RedLight, Standing
 from driftline.reports.wording import count, listed, number, percent, rare, ratio, target
 
@@ -217,7 +217,7 @@ def _coverage(contest: Contest) -> list[str]:
             sentences.append(f"{listed([covered(row) for row in missed], 3)} fell short.")
     if judged.low is None:
         sentences.append(f"There is no 95% interval for the sets of {best.name}: {judged.note}.")
-    elif contest.ranked and judged.low < 1 - (1 + MARGIN) * best.alpha:
+    elif contest.ranked and judged.low < 1 - worst_held(best.alpha):
         sentences.append(f"The evidence is slight: the true coverage of {best.name} could be {_interval(best)}.")
     return (["Coverage here is that of whole paths."] if contest.of_paths else []) + sentences + idle
 
