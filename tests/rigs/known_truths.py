@@ -1,6 +1,6 @@
 """Simulated runs whose truth is known, and how often a report may say each thing of them.
 
-benchmarks/verdict.py runs every case many times, and the tests run each a few times.
+benchmarks/quality/verdict.py runs every case many times, and the tests run each a few times.
 """
 
 import tempfile

@@ -1,11 +1,11 @@
-"""Sound jobs on real data are left alone. benchmarks/daily_alarms.py does this for every source, and more days."""
+"""Sound jobs on real data are left alone. The benchmark does this for every source, and more days."""
 
 import runpy
 from pathlib import Path
 
 import pytest
 
-BENCHMARK = Path(__file__).parents[3] / "benchmarks" / "daily_alarms.py"
+BENCHMARK = Path(__file__).parents[3] / "benchmarks" / "serving" / "daily_alarms.py"
 
 
 @pytest.mark.parametrize("source", ["panels/groceries", "streams/carparts", "streams/tweets"])

@@ -1,4 +1,4 @@
-"""The verdict against simulated truth. benchmarks/verdict.py measures the same cases with many more trials."""
+"""The verdict against simulated truth. benchmarks/quality/verdict.py measures the same cases with many more trials."""
 
 import numpy as np
 import polars as pl

@@ -196,9 +196,9 @@ def test_models_never_share():
 
 
 def test_the_real_streams_meet_their_targets(shared, monkeypatch):
-    monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[3] / "benchmarks"), *sys.path])
-    from auto import DELAYED, played
-    from streams import GAP, MEAN_SCORE, PANELS, long_streams, panels
+    monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[3]), *sys.path])
+    from benchmarks.quality.auto import DELAYED, played
+    from benchmarks.quality.streams import GAP, MEAN_SCORE, PANELS, long_streams, panels
 
     long, short = played(long_streams(shared / "data")), played(panels(shared / "data")).filter(DELAYED)
     assert long.filter(DELAYED).select(MEAN_SCORE).item() <= 0.73 and long["score"].max() <= 1.08

@@ -1,0 +1,1 @@
+"""How well sets and verdicts do, on real and simulated data."""

@@ -1,0 +1,1 @@
+"""Daily calls and live lines."""
