@@ -51,6 +51,7 @@ def _work() -> dict[str, Callable[[], Any]]:
     return {
         **{name: partial(calibrate, name) for name in RULES},
         "late labels": lambda: run(points.drop("y"), labels=points.drop("forecast"), arrivals="jitter=3"),
+        "cases": lambda: run(points, id="row", calibrators="aci"),
         "quantiles": lambda: run(points, quantiles="hub"),
         "totals and paths": lambda: run(ahead, calibrators="aci", total=["all", "horizons=all", "parts"], joint=True),
         "many series": lambda: run(many, calibrators="aci"),

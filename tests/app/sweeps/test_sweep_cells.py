@@ -210,6 +210,7 @@ def test_an_input_that_changes_under_the_sweep_fails_its_cells(monkeypatch):
 
 def test_a_half_done_cell_carries_on_from_its_checkpoint(monkeypatch, cli):
     settings = {"job": "volatility", "fit_window": 100, "block_size": 50, "commit_rows": 100}
+    settings["calibrators"] = ["aci", "fixed", "steady"]  # The larger state of `auto` would make commits rarer.
     file, blocks, limit = saved(prices(), "a.csv"), [], [8]
 
     async def block(self, events, outcomes):

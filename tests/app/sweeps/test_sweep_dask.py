@@ -14,7 +14,8 @@ from polars.testing import assert_frame_equal
 from sweep_rig import GRID, HOLDS, forecasts, held_process, ordered, prices, saved, tripping, wait_for, work_inline
 
 import driftline
-from driftline.running import cluster
+from driftline.running import cluster as connecting
+from driftline.sweeps import cluster
 
 distributed = pytest.importorskip("distributed")
 
@@ -137,13 +138,13 @@ def test_a_worker_without_the_storage_is_named(scheduler, tmp_path, monkeypatch)
 
 
 def test_a_cluster_with_no_workers_is_not_waited_on_for_ever(scheduler, monkeypatch):
-    monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(connecting, "PATIENCE_SECONDS", 0)
     with pytest.raises(driftline.InputError, match="has had no workers"):
         driftline.sweep(forecasts(), dask=scheduler.scheduler_address)
 
 
 def test_an_absent_scheduler_or_package_is_explained(monkeypatch):
-    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(connecting, "CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
