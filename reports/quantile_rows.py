@@ -25,7 +25,7 @@ def scan_quantiles(sources: Sequence[LogSource], name_runs: bool) -> pl.LazyFram
         columns = list(map(quantile_column, levels))
         sets = scan_sets([source], name_runs, also=columns).filter(pl.col("alpha") == max(source.alphas))
         names = [name for name in sets.collect_schema() if name not in (*_OF_A_SET, *columns)]
-        own = {name: f"input_{name}" for name in ("quantile", "value") if name in names}
+        own: dict[str, str] = {name: f"input_{name}" for name in ("quantile", "value") if name in names}
         rows = sets.rename(own).with_columns(
             quantile=pl.lit(levels, pl.List(pl.Float64)), value=pl.concat_list(columns)
         )

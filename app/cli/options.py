@@ -36,7 +36,7 @@ def takes(*wanted: str | Mapping[str, Any], **reworded: str | None) -> Callable[
     options = {
         name: _option_of(setting, reworded.get(name))
         for name, setting in Settings.settings.items()
-        if setting.flags and reworded.get(name, jobs and jobs <= set(setting.jobs))
+        if setting.flags and (reworded[name] if name in reworded else jobs <= set(setting.jobs))
     }
     options |= {name: each for group in wanted if not isinstance(group, str) for name, each in group.items()}
 

@@ -42,7 +42,8 @@ def added_columns(done: Calibrated, feed: ForecastFeed, rows: Rows, picked: Sequ
         at = at.scatter(places[is_own], np.arange(len(own)))
         for spec in shown:
             name = "_".join(filter(None, [model_name, spec if len(shown) > 1 else None])) or None
-            naming, cells = _Naming(done, feed.roles.layout, name, model if done.replaces_bands else None), {}
+            naming = _Naming(done, feed.roles.layout, name, model if done.replaces_bands else None)
+            cells: Cells = {}
             for column, alpha in enumerate(alphas, specs.index(spec) * len(alphas)):
                 cells |= _set_cells(done, own, column, naming.of_set(alpha))
                 notes.append((name, alpha, _notes(done, own, column).gather(at)))

@@ -73,4 +73,4 @@ def lengthened(result: pl.DataFrame, done: Calibrated, feed: ForecastFeed) -> pl
     names |= feed.roles.found[0].quantiles if done.replaces_bands else {}
     rows = result.drop_nulls(list(names.values()))
     values = {level: rows[names[level]].cast(pl.Float64) for level in sorted(names)}
-    return layout.lengthened(rows, values)  # type: ignore[attr-defined, no-any-return]
+    return layout.lengthened(rows, values)  # type: ignore[attr-defined]

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import json
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -81,7 +81,7 @@ class _Server:
         self._noted: set[str] = set()
         self._backlog: deque[_Waiting] = deque()
 
-    async def start(self, experiment: Experiment, input_lines: AsyncIterator[Lines | None]) -> bool:
+    async def start(self, experiment: Experiment, input_lines: AsyncGenerator[Lines | None, None]) -> bool:
         """Reads up to the first sound forecast, which shows what kind of times and forecasts the run has."""
         count, problem = 0, ""
         async for lines in input_lines:
@@ -115,7 +115,7 @@ class _Server:
         self._outlets.warn("No forecast came, so no run was started.")
         return False
 
-    async def answer(self, input_lines: AsyncIterator[Lines | None]) -> None:
+    async def answer(self, input_lines: AsyncGenerator[Lines | None, None]) -> None:
         if self._outlets.watcher:
             self._outlets.watcher.started(self._run.state.assembly)
         await self.take(None)

@@ -106,7 +106,9 @@ class DistributionCalibrators(Calibrators):
         assert self._wanted.costs
         under, over = (_by_row(numbered, each) for each in self._wanted.costs)
         level = under / (under + over)
-        cheapest = _read(grid, self._wanted.tracked, lambda *known: at_levels(*known[:2], level[known[2], None])[:, 0])
+        cheapest = _read(
+            grid, self._wanted.tracked, lambda at, values, rows: at_levels(at, values, level[rows, None])[:, 0]
+        )
         is_upper = self.setup.side == "upper"
         bounds = self._trimmed(cheapest[..., None], numbered)[..., 0]
         np.copyto((sets.upper if is_upper else sets.lower)[:, : self._sets], bounds, where=~np.isnan(bounds))
@@ -117,7 +119,7 @@ class DistributionCalibrators(Calibrators):
         limit = _by_row(numbered, self._wanted.chance_above)
         # The quantiles of whole numbers hover about them, so the step to the next one lies halfway.
         read_at = np.floor(limit) + 0.5 if self.setup.integer else limit
-        chances = _read(grid, self._wanted.tracked, lambda *known: chance_above(*known[:2], read_at[known[2]]))
+        chances = _read(grid, self._wanted.tracked, lambda at, values, rows: chance_above(at, values, read_at[rows]))
         floor, ceiling = self._limits(numbered)
         certain = np.select([limit < floor, limit >= ceiling], [1.0, 0.0], np.nan)[:, None]
         return np.where(np.isnan(certain) | np.isnan(chances), chances, certain)

@@ -21,7 +21,7 @@ def _level_table(subject: Subject) -> list[TextTable]:
         for is_off in [result != quantiles.HELD]
     }
     names = [row.calibrator for row in subject.rows if row.calibrator in table["calibrator"]][:MOST_RIVALS]
-    rows = [
+    rows: list[list[str | Cell]] = [
         [f"{100 * level:.10g}%", *(cells.get((name, level), Cell(NOTHING)) for name in names)]
         for level in table["quantile"].unique().sort()
     ]
