@@ -17,14 +17,14 @@ _NUMBERS = ("forecast", "lower", "upper", "scale", "floor", "ceiling")
 
 
 @dataclass
-class Asked:
+class Arguments:
     keys: list[Key]
     columns: dict[str, Any]  # of `Numbered`
     ids: list[Any] | None
     is_one: bool
 
 
-def asked_by(arguments: Mapping[str, Any], setup: Setup, classes: Classes | None, streams: Streams) -> Asked:
+def asked_by(arguments: Mapping[str, Any], setup: Setup, classes: Classes | None, streams: Streams) -> Arguments:
     given = {name: arguments[name] for name in (*_NUMBERS, "series", "horizon", "time", "id")}
     probabilities, groups = arguments["probabilities"], arguments["groups"] or {}
     if (probabilities is None) != (classes is None):
@@ -69,7 +69,7 @@ def asked_by(arguments: Mapping[str, Any], setup: Setup, classes: Classes | None
         keys = [key + streams.group_values(dict(zip(groups, row, strict=True)), time) for key, time, *row in rows]
     if given["time"] is not None:
         columns["wall_time"] = np.array([*map(streams.wall_time, times)])
-    return Asked(keys, columns, None if given["id"] is None else listed(given["id"]), is_one=not lengths)
+    return Arguments(keys, columns, None if given["id"] is None else listed(given["id"]), is_one=not lengths)
 
 
 def is_array(value: Any) -> bool:

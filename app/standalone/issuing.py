@@ -16,10 +16,10 @@ from driftline.engine.ordering.keys import case_keys
 from driftline.engine.ordering.limits import Limits
 from driftline.engine.ordering.validation import refuse
 from driftline.running.assembly import Assembly
-from driftline.standalone.arguments import Asked, floats, is_array
+from driftline.standalone.arguments import Arguments, floats, is_array
 from driftline.standalone.ids import UNKNOWN, Gist, Ids, clash, name_of_case
 from driftline.standalone.sets import PredictionSets
-from driftline.standalone.streams import Stream, Streams
+from driftline.standalone.streams import KnownStream, Streams
 
 
 class Issuing:
@@ -31,7 +31,7 @@ class Issuing:
         self.streams, self.ids = Streams(assembly), Ids()
         self.oldest = self.pending = 0
 
-    def issue(self, asked: Asked) -> PredictionSets:
+    def issue(self, asked: Arguments) -> PredictionSets:
         streams = self.streams.find(asked.keys)
         if asked.ids is None:
             sets = self._issue(streams, asked.columns)
@@ -100,7 +100,7 @@ class Issuing:
             numbers[rows[is_runs]] = matcher.forecasts.records["id"][places[is_runs]]
         return numbers, names
 
-    def _issue_cases(self, given: list[Any], streams: list[Stream], columns: dict[str, Any]) -> PredictionSets:
+    def _issue_cases(self, given: list[Any], streams: list[KnownStream], columns: dict[str, Any]) -> PredictionSets:
         names, cases = [*map(name_of_case, given)], self.ids.cases
         gists, new = _gists(streams, columns), dict[str, int]()
         for row, name in enumerate(names):
@@ -116,7 +116,7 @@ class Issuing:
             sets = PredictionSets.of([cases[name][2] for name in names])
         return replace(sets, id=np.fromiter(given, object))
 
-    def _issue(self, streams: list[Stream], columns: dict[str, Any]) -> PredictionSets:
+    def _issue(self, streams: list[KnownStream], columns: dict[str, Any]) -> PredictionSets:
         """The sets have their numbers for ids."""
         steps = []
         for stream in streams:
@@ -164,7 +164,7 @@ def not_awaited(given: Any) -> InputError:
     )
 
 
-def _gists(streams: list[Stream], columns: dict[str, Any]) -> list[Gist]:
+def _gists(streams: list[KnownStream], columns: dict[str, Any]) -> list[Gist]:
     """As `Calibrator.predict` makes them for one forecast."""
     parts = [np.array([each.owners for each in streams]).reshape(-1, 5), columns["value"], columns["scale"]]
     if columns["bands"] is not None:

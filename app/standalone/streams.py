@@ -24,7 +24,7 @@ _EPOCH = datetime(1970, 1, 1)
 
 
 @dataclass(slots=True)
-class Stream:
+class KnownStream:
     owners: tuple[int, ...]  # pool, stream, panel, series and horizon
     steps: list[int]  # its one item counts the forecasts of its series at its horizon, in all groups
 
@@ -35,7 +35,7 @@ class Streams:
         self._model_column = assembly.job.schema.model_column
         self._zone = ZoneInfo(zone) if (zone := assembly.job.schema.clock.zone) else None
         self.groups = self._numbering.sharing.groups
-        self.known: dict[Key, Stream] = {}
+        self.known: dict[Key, KnownStream] = {}
         self._steps: dict[tuple[int, int], list[int]] = {}
 
     def group_values(self, groups: Mapping[str, Any] | None, time: Any) -> Key:
@@ -51,7 +51,7 @@ class Streams:
                 raise InputError(f"predict(): this Calibrator is grouped by '{name}', so pass {needed}.")
         return tuple(given[name] for name in self.groups)
 
-    def find(self, keys: Sequence[Key]) -> list[Stream]:
+    def find(self, keys: Sequence[Key]) -> list[KnownStream]:
         if new := [key for key in dict.fromkeys(keys) if key not in self.known]:
             self._add(new)
         return [self.known[key] for key in keys]
@@ -93,7 +93,7 @@ class Streams:
         pool, stream, panel, series, _ = (int(each.max()) for each in columns)
         self._calibrators.reach(pool, series, stream, panel)
         for key, owners, step in zip(keys, np.column_stack(columns).tolist(), steps.tolist(), strict=True):
-            self.known[key] = Stream(tuple(owners), self._steps.setdefault((owners[3], owners[4]), [step]))
+            self.known[key] = KnownStream(tuple(owners), self._steps.setdefault((owners[3], owners[4]), [step]))
 
 
 def _moment(time: Any, zone: ZoneInfo | None) -> datetime:

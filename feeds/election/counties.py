@@ -14,7 +14,7 @@ from driftline.engine.events import Flags, Floats, Ints, Observations
 from driftline.engine.ordering.clock import Clock
 from driftline.engine.totals.spec import TOTAL
 from driftline.feeds.election import reporting
-from driftline.feeds.election.covariates import Outcome, as_numbers, choose_covariates, vet_covariates, year_in
+from driftline.feeds.election.covariates import ForecastColumn, as_numbers, choose_covariates, vet_covariates, year_in
 from driftline.feeds.election.reporting import Order
 from driftline.feeds.layouts.roles import logged_names
 from driftline.feeds.tables import ROW, Table
@@ -78,7 +78,7 @@ def read_units(
     ids = frame[unit or ROW].cast(pl.String)
     names = ids if unit else "row " + ids
 
-    outcome = Outcome(current, as_numbers(frame[current]), previous, as_numbers(frame[previous]))
+    outcome = ForecastColumn(current, as_numbers(frame[current]), previous, as_numbers(frame[previous]))
     others = [name for name in table.columns if name not in (previous, current, unit, zone, *brought.values())]
     texts = [name for name in others if frame[name].dtype == pl.String and frame[name].count()]
     if covariates is None:

@@ -33,7 +33,7 @@ def year_in(name: str) -> int | None:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ForecastColumn:
     """The column to be forecast and its baseline, against which would-be covariates are screened."""
 
     name: str
@@ -113,7 +113,7 @@ class Outcome:
         return 1.0 if np.array_equal(column, outcome) else max(found)
 
 
-def choose_covariates(table: Table, candidates: pl.DataFrame, outcome: Outcome) -> tuple[list[str], list[str]]:
+def choose_covariates(table: Table, candidates: pl.DataFrame, outcome: ForecastColumn) -> tuple[list[str], list[str]]:
     """The columns that draw no objection, and notes that say what became of each candidate."""
     chosen: list[str] = []
     held: dict[str, list[str]] = {}
@@ -129,7 +129,7 @@ def choose_covariates(table: Table, candidates: pl.DataFrame, outcome: Outcome) 
     return chosen, [_used_note(chosen), *notes]
 
 
-def vet_covariates(table: Table, named: pl.DataFrame, outcome: Outcome) -> list[str]:
+def vet_covariates(table: Table, named: pl.DataFrame, outcome: ForecastColumn) -> list[str]:
     """Notes on the columns that the user named. Only one that is beyond doubt is refused."""
     _check_count(table, named.width)
     notes = [_used_note(named.columns)]
@@ -161,7 +161,7 @@ def _used_note(names: list[str]) -> str:
     return f"Covariates used ({len(names)}): {', '.join(names) or 'none'}."
 
 
-def _refuse_stray_text(table: Table, column: pl.Series, outcome: Outcome) -> None:
+def _refuse_stray_text(table: Table, column: pl.Series, outcome: ForecastColumn) -> None:
     """One mistyped cell makes a covariate look like text. Reading it as numbers raises the error that names the row."""
     if column.dtype != pl.String:
         return

@@ -17,7 +17,7 @@ from driftline.feeds.tables.formats.excel import Excel
 from driftline.feeds.tables.formats.files import File, is_folder
 from driftline.feeds.tables.formats.frames import Frame, from_pandas
 from driftline.feeds.tables.formats.json_lines import JsonLines
-from driftline.feeds.tables.formats.lines import Lines
+from driftline.feeds.tables.formats.lines import FileLines
 from driftline.feeds.tables.formats.parquet import Parquet, Part, parquet_folder
 from driftline.feeds.tables.formats.streams import from_arrow_file, from_arrow_stream, from_lazy_frame
 from driftline.feeds.tables.options import ReadOptions
@@ -91,7 +91,7 @@ def _file_source(file: File, options: ReadOptions) -> Source:
     for signature, verdict in OTHER_FORMATS.items():
         if re.match(signature, start):
             raise InputError(f"{file.name} is {verdict}.")
-    lines = Lines(file, options.encoding, Notes())
+    lines = FileLines(file, options.encoding, Notes())
     head = lines.head()
     if re.match(rb'(\s*+(```|//|#).*+)*+\s*\{\s*["}]', head):
         return JsonLines(lines, head)

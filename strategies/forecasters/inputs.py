@@ -16,7 +16,7 @@ from driftline.strategies.forecasters.settings import check_count
 DEFAULT_LAGS = 3
 
 
-class Inputs:
+class FeatureRows:
     """With `lags` left as None, there are lags only if there are no features.
 
     Lags come with `lag_gap`: how many more steps than the horizon lie between the latest of them and the forecast.

@@ -8,7 +8,7 @@ from typing import Any
 from driftline.engine.events import Observation
 from driftline.strategies.forecasters.encoding import Row, RunningOneHot, is_text, present
 from driftline.strategies.forecasters.history import MAX_WAIT, History
-from driftline.strategies.forecasters.inputs import Inputs
+from driftline.strategies.forecasters.inputs import FeatureRows
 from driftline.strategies.forecasters.notices import calling_library
 from driftline.strategies.forecasters.seeds import fresh_learner
 from driftline.strategies.forecasters.settings import DIVERGES_AT, MIN_LABELS, check_count
@@ -47,7 +47,7 @@ class RiverLearner(_RiverModel):
     ) -> None:
         super().__init__(model, min_labels, seed)
         self.lags, self.standardize = lags, standardize
-        self._inputs = Inputs(lags)
+        self._inputs = FeatureRows(lags)
         self._takes_text = False
 
     def predict(self, observation: Observation) -> Any:

@@ -12,7 +12,7 @@ from driftline.engine.errors import InputError
 from driftline.engine.events import Floats, Observation
 from driftline.strategies.forecasters.encoding import Design, Row, Vocabulary
 from driftline.strategies.forecasters.history import History
-from driftline.strategies.forecasters.inputs import Inputs
+from driftline.strategies.forecasters.inputs import FeatureRows
 from driftline.strategies.forecasters.notices import calling_library
 from driftline.strategies.forecasters.seeds import fresh_estimator, numpy_seeded
 from driftline.strategies.forecasters.settings import DIVERGES_AT, MIN_LABELS, REFIT, WINDOW, check_count
@@ -51,7 +51,7 @@ class RollingEstimator:
         check_count(f"min_labels of {self.name}", min_labels, 1)
         self.estimator, self.standardize, self.seed = estimator, standardize, seed
         self.window, self.refit, self.lags, self.min_labels = int(window), int(refit), lags, int(min_labels)
-        self._inputs = Inputs(lags)
+        self._inputs = FeatureRows(lags)
         self._vocabulary = Vocabulary()
         self._examples = History(self.window)
         self._news = self.refit  # labels since the fit

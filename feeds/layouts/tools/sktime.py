@@ -25,7 +25,7 @@ from driftline.feeds.layouts.reshaped import reshaped, with_row_labels
 from driftline.feeds.tables import ROW, ReadOptions, Table, open_table
 from driftline.feeds.tables.formats.delimited import top_lines
 from driftline.feeds.tables.formats.files import File
-from driftline.feeds.tables.formats.lines import Lines
+from driftline.feeds.tables.formats.lines import FileLines
 from driftline.feeds.tables.source import Notes
 
 _DATE = re.compile(r"\d{4}(?:[-/.]\d\d.*|Q\d)|(?:\d\d?[-/. ]\w+|[A-Z][a-z]+ \d\d?,)[-/. ]\d{2,4}.*")
@@ -99,7 +99,7 @@ def _of_text(path: str | os.PathLike[str], options: ReadOptions) -> tuple[Table,
     """pandas writes a row for each level, with nothing above the index, and then the index's names if it has any."""
     if not os.path.isfile(path):  # noqa: PTH113 - never raises; and a pipe can be read only once
         return None
-    delimiter, lines = top_lines(Lines(File(os.fspath(path)), options.encoding, Notes()).head(), options)
+    delimiter, lines = top_lines(FileLines(File(os.fspath(path)), options.encoding, Notes()).head(), options)
     split = ([cell.strip() for cell in next(csv.reader([line], delimiter=delimiter), [])] for line in lines)
     rows = [(number, row) for number, row in enumerate(split, 1) if any(row)]
     rows = list(itertools.dropwhile(lambda each: _is_a_title(each[1]), rows))

@@ -13,7 +13,7 @@ import polars as pl
 from driftline.engine.errors import InputError
 from driftline.feeds.tables.cells.text import unescaped
 from driftline.feeds.tables.formats.header import FOOTER_ROWS, HEAD_ROWS, find_header, footer_length, is_blank
-from driftline.feeds.tables.formats.lines import MAX_LINE_BYTES, BadText, Lines
+from driftline.feeds.tables.formats.lines import MAX_LINE_BYTES, BadText, FileLines
 from driftline.feeds.tables.options import ReadOptions
 from driftline.feeds.tables.source import ROW, Source, row_numbers
 
@@ -27,7 +27,7 @@ class Delimited(Source):
     is_text = True
     delimiter: str
 
-    def __init__(self, lines: Lines, head: bytes, options: ReadOptions) -> None:
+    def __init__(self, lines: FileLines, head: bytes, options: ReadOptions) -> None:
         self.lines, self.name, self.notes = lines, lines.file.name, lines.notes
         given = options.header_row
         self.delimiter, top = top_lines(head, options)

@@ -8,14 +8,14 @@ from typing import Any
 import polars as pl
 
 from driftline.engine.errors import InputError
-from driftline.feeds.tables.formats.lines import BadText, Lines
+from driftline.feeds.tables.formats.lines import BadText, FileLines
 from driftline.feeds.tables.source import ROW, Source, row_numbers
 
 
 class JsonLines(Source):
     is_text = True
 
-    def __init__(self, lines: Lines, head: bytes) -> None:
+    def __init__(self, lines: FileLines, head: bytes) -> None:
         self.lines, self.name, self.notes = lines, lines.file.name, lines.notes
         keys = list({key: None for _, record in self._records(head, 1) for key in record})
         first = [record for _, record in itertools.islice(self._records(head, 1), 2)]

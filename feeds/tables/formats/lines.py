@@ -30,7 +30,7 @@ class BadText(Exception):
         return InputError(f"{name}, row {first_row + self.lines_before}: {self.problem}")
 
 
-class Lines:
+class FileLines:
     def __init__(self, file: files.File, encoding: str | None, notes: Notes) -> None:
         self.file, self.notes = file, notes
         head = file.head(4096)

@@ -15,7 +15,7 @@ from driftline.feeds.tables.source import BLOCK_ROWS, ROW, Notes, Source, row_nu
 from driftline.feeds.tables.spool import Spool, in_batches
 
 
-class Stream(Source):
+class ArrowStream(Source):
     """It is read once, as it is opened, into a spool. `empty` has its columns, with no rows."""
 
     def __init__(
@@ -38,7 +38,7 @@ class Stream(Source):
         return self._spool.frames([*columns, ROW])
 
 
-def from_arrow_stream(source: Any) -> Stream:
+def from_arrow_stream(source: Any) -> ArrowStream:
     """An error in a Python reader keeps its type unless it crosses the C interface, so `to_reader` is preferred."""
     name = getattr(source, "display_name", None)
     name = name if isinstance(name, str) else "the stream"
@@ -51,7 +51,7 @@ def from_arrow_stream(source: Any) -> Stream:
         raise InputError(f"{name} cannot be read: {error}") from error
 
 
-def from_arrow_file(file: File) -> Stream:
+def from_arrow_file(file: File) -> ArrowStream:
     try:
         with pa.OSFile(bytes(file.unpacked())) as stored:
             if not file.head(6).startswith(b"ARROW1"):
@@ -62,17 +62,19 @@ def from_arrow_file(file: File) -> Stream:
         raise InputError(f"{file.name} is a damaged or cut-off Arrow file. Write or copy it again.") from None
 
 
-def from_lazy_frame(frame: pl.LazyFrame) -> Stream:
+def from_lazy_frame(frame: pl.LazyFrame) -> ArrowStream:
     def columns(batch: pl.DataFrame) -> list[pl.Series]:
         return [as_text(cells) if cells.dtype == pl.Object else cells for cells in batch]
 
     try:
         empty = pl.DataFrame(schema=frame.collect_schema())
-        return Stream(FRAME, columns(empty), map(columns, frame.collect_batches(chunk_size=BLOCK_ROWS)))
+        return ArrowStream(FRAME, columns(empty), map(columns, frame.collect_batches(chunk_size=BLOCK_ROWS)))
     except (pl.exceptions.PolarsError, OSError) as error:
         raise InputError(f"The lazy frame cannot be computed: {error}") from error
 
 
-def _of_batches(name: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch], file: File | None = None) -> Stream:
+def _of_batches(
+    name: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch], file: File | None = None
+) -> ArrowStream:
     empty = [as_series(pa.nulls(0, field.type), field).alias(field.name) for field in schema]
-    return Stream(name, empty, (list(map(as_series, batch.columns, schema)) for batch in batches), file)
+    return ArrowStream(name, empty, (list(map(as_series, batch.columns, schema)) for batch in batches), file)

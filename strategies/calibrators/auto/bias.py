@@ -6,7 +6,7 @@ from driftline.engine.calibration.rule import Record
 from driftline.engine.compiling.kernels import kernel
 from driftline.strategies.calibrators.auto import regression
 from driftline.strategies.calibrators.auto.arithmetic import averaged, clipped
-from driftline.strategies.calibrators.auto.forecasts import Forecast, Motion, freshness
+from driftline.strategies.calibrators.auto.forecasts import Centred, Motion, freshness
 from driftline.strategies.calibrators.auto.regression import FEATURES
 from driftline.strategies.calibrators.auto.seasons import Season
 
@@ -22,7 +22,7 @@ TICKET = {"bias": np.float32(0), "bias_features": np.zeros(FEATURES, np.float32)
 
 @kernel
 def predict(
-    stream: Record, model: Record, ticket: Record, forecast: Forecast, motion: Motion, season: Season, usual: float
+    stream: Record, model: Record, ticket: Record, forecast: Centred, motion: Motion, season: Season, usual: float
 ) -> None:
     x = ticket.bias_features
     for k in range(len(ERROR_SPANS)):

@@ -7,7 +7,7 @@ import numpy as np
 from driftline.engine.calibration.rule import Record
 from driftline.engine.compiling.kernels import kernel
 from driftline.strategies.calibrators.auto.arithmetic import TINY, averaged, ratio
-from driftline.strategies.calibrators.auto.forecasts import Forecast
+from driftline.strategies.calibrators.auto.forecasts import Centred
 from driftline.strategies.calibrators.auto.outcomes import memory
 
 # Errors grow as a power of the horizon. The first guess at it is worth so many labels.
@@ -23,20 +23,20 @@ SERIES = dict.fromkeys(("log_horizon", "log_horizon_square", "size", "size_by_lo
 
 
 @kernel
-def _level(forecast: Forecast, own_size: float) -> float:
+def _level(forecast: Centred, own_size: float) -> float:
     # The stream's own errors are added, since a forecast that crosses zero is no surer there.
     return max(ratio(abs(forecast.centre) + forecast.resolution, forecast.unit) + CUSHION * own_size, TINY)
 
 
 @kernel
-def from_panel(model: Record, forecast: Forecast, own_size: float) -> tuple[float, float]:
+def from_panel(model: Record, forecast: Centred, own_size: float) -> tuple[float, float]:
     """If errors are constant, and if they are in proportion to the level."""
     mean = MEAN_OVER_GEOMETRIC if model.factor_count else 0.0
     return mean * math.exp(model.log_factors[0]), mean * math.exp(model.log_factors[1]) * _level(forecast, own_size)
 
 
 @kernel
-def fit_panel(model: Record, forecast: Forecast, own_size: float, error: float) -> None:
+def fit_panel(model: Record, forecast: Centred, own_size: float, error: float) -> None:
     if error == 0.0:
         return
     count = model.factor_count = model.factor_count + 1.0
@@ -49,7 +49,7 @@ def fit_panel(model: Record, forecast: Forecast, own_size: float, error: float) 
 
 
 @kernel
-def from_series(series: Record, forecast: Forecast) -> float:
+def from_series(series: Record, forecast: Centred) -> float:
     """Weighing the horizons by their errors' sizes shifts the mean log horizon by the power times its variance."""
     if series.size == 0.0:
         return 0.0
@@ -61,7 +61,7 @@ def from_series(series: Record, forecast: Forecast) -> float:
 
 
 @kernel
-def fit_series(series: Record, forecast: Forecast, error: float) -> None:
+def fit_series(series: Record, forecast: Centred, error: float) -> None:
     count, horizon = series.labels, forecast.log_horizon
     series.log_horizon = averaged(series.log_horizon, horizon, count, HORIZON_SPAN)
     series.log_horizon_square = averaged(series.log_horizon_square, horizon * horizon, count, HORIZON_SPAN)
@@ -75,7 +75,7 @@ def start_again(model: Record) -> None:
 
 
 @kernel
-def leave_panel(model: Record, forecast: Forecast, own_size: float, constant: float, proportional: float) -> None:
+def leave_panel(model: Record, forecast: Centred, own_size: float, constant: float, proportional: float) -> None:
     """The factors settle where they give the scales that the stream has now, which the tails were made with."""
     model.log_factors[0] = math.log(max(constant / MEAN_OVER_GEOMETRIC, TINY))
     model.log_factors[1] = math.log(max(proportional / MEAN_OVER_GEOMETRIC / _level(forecast, own_size), TINY))

@@ -24,7 +24,7 @@ STREAM = {
 TICKET = {"number": 0.0}
 
 
-class Forecast(NamedTuple):
+class Centred(NamedTuple):
     centre: float
     half_width: float
     unit: float
@@ -49,7 +49,7 @@ def model_fields(setup: Setup) -> Fields:
 
 
 @kernel
-def described(stream: Record, model: Record, event: Record, resolution: float) -> Forecast:
+def described(stream: Record, model: Record, event: Record, resolution: float) -> Centred:
     centre, half_width, share = event.value, 0.0, 0.5 / event.alphas
     if event.band_at:
         centre = 0.0
@@ -65,11 +65,11 @@ def described(stream: Record, model: Record, event: Record, resolution: float) -
     if model.has_bands:
         unit = level = max(half_width, resolution / 2.0) + LEAST_UNIT * stream.half_width
     is_given, log_horizon = model.has_bands > 0.0 or event.scale != 1.0, math.log(max(event.horizon, 1))
-    return Forecast(centre, half_width, unit, is_given, level / event.scale, resolution, log_horizon)
+    return Centred(centre, half_width, unit, is_given, level / event.scale, resolution, log_horizon)
 
 
 @kernel
-def follow(stream: Record, ticket: Record, forecast: Forecast) -> Motion:
+def follow(stream: Record, ticket: Record, forecast: Centred) -> Motion:
     count = stream.forecasts = ticket.number = stream.forecasts + 1.0
     centre, churn, move = forecast.centre, stream.churn, 0.0
     if count > 1.0:

@@ -27,7 +27,7 @@ from driftline.strategies.calibrators.auto import (
 )
 from driftline.strategies.calibrators.auto.arithmetic import clipped, ratio
 from driftline.strategies.calibrators.auto.feedback import LOWER, UPPER
-from driftline.strategies.calibrators.auto.forecasts import Forecast
+from driftline.strategies.calibrators.auto.forecasts import Centred
 from driftline.strategies.calibrators.auto.scale import CONSTANT, FITTED, OWN, PROPORTIONAL, Scales
 
 SURE_RUN = 2.0  # a forecast of zero is sure once this many misses were due in a run of such forecasts, and none came
@@ -177,7 +177,7 @@ def _place_ends(
 
 
 @kernel
-def _make_sets(model: Record, ticket: Record, forecast: Forecast, floor: float, bounds: Floats, first: int) -> None:
+def _make_sets(model: Record, ticket: Record, forecast: Centred, floor: float, bounds: Floats, first: int) -> None:
     """From the narrowest, so that each set can take in the one before. The engine opens a side that is not wanted."""
     size_class, centre, lowest, highest = _class_of(model, ticket), forecast.centre, math.inf, -math.inf
     for alpha in range(len(bounds) - 1, first - 1, -1):

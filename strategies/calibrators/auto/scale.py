@@ -13,7 +13,7 @@ from driftline.engine.calibration.rule import Fields, Record, Setup
 from driftline.engine.compiling.kernels import kernel
 from driftline.strategies.calibrators.auto import borrowing, regression
 from driftline.strategies.calibrators.auto.arithmetic import TINY, averaged, clipped, log_ratio, ratio
-from driftline.strategies.calibrators.auto.forecasts import Forecast, Motion, freshness
+from driftline.strategies.calibrators.auto.forecasts import Centred, Motion, freshness
 from driftline.strategies.calibrators.auto.regression import FEATURES
 from driftline.strategies.calibrators.auto.seasons import Season
 
@@ -69,7 +69,7 @@ def model_fields(setup: Setup) -> Fields:
 
 
 @kernel
-def plain_scales(stream: Record, series: Record, model: Record, forecast: Forecast) -> Scales:
+def plain_scales(stream: Record, series: Record, model: Record, forecast: Centred) -> Scales:
     labels, least = stream.labels, ratio(forecast.resolution, forecast.unit)
     constant, proportional = borrowing.from_panel(model, forecast, stream.long_size)
     by_horizon = borrowing.from_series(series, forecast) if series.labels > labels else 0.0
@@ -102,7 +102,7 @@ def plain_scales(stream: Record, series: Record, model: Record, forecast: Foreca
 
 
 @kernel
-def begin(stream: Record, ticket: Record, forecast: Forecast, motion: Motion, usual: float) -> bool:
+def begin(stream: Record, ticket: Record, forecast: Centred, motion: Motion, usual: float) -> bool:
     """Whether the stream knows enough for the regressions."""
     ticket.usual = usual if stream.labels and usual * forecast.unit > TINY else 0.0
     ticket.known, ticket.churn = stream.labels, min(ratio(motion.churn, ticket.usual), MOST_CHURN)
@@ -111,7 +111,7 @@ def begin(stream: Record, ticket: Record, forecast: Forecast, motion: Motion, us
 
 @kernel
 def predict(
-    stream: Record, model: Record, ticket: Record, forecast: Forecast, motion: Motion, season: Season, scales: Scales
+    stream: Record, model: Record, ticket: Record, forecast: Centred, motion: Motion, season: Season, scales: Scales
 ) -> None:
     x, usual, calm = ticket.scale_features, scales.usual, CALM * scales.usual
     for k in range(len(RESIDUAL_SPANS)):

@@ -16,14 +16,14 @@ from driftline.engine.events import Floats
 BACKCAST_LENGTH = 75
 BACKCAST_DECAY = 0.94
 
-# Days are taken a run at a time, and day j of every run adds to lane j of each sum. The rows sit at fixed offsets in
+# Days are taken a run at a time, and day j of every run adds to place j of each sum. The rows sit at fixed offsets in
 # one array, which lets the compiler vectorize the sums without reordering them.
-_LANES = 64
+_RUN_DAYS = 64
 # The square, the variance, its derivatives by omega, tau and beta, and the derivatives of those three by beta.
-_X, _H, _H_O, _H_T, _H_B, _H_OB, _H_TB, _H_BB = range(0, 8 * _LANES, _LANES)
+_X, _H, _H_O, _H_T, _H_B, _H_OB, _H_TB, _H_BB = range(0, 8 * _RUN_DAYS, _RUN_DAYS)
 # The deviance, its gradient, its Hessian, and the product of variances whose logarithm is yet to be added.
-_SUM, _O, _T, _B, _OO, _OT, _TT, _OB, _TB, _BB, _PRODUCT = range(8 * _LANES, 19 * _LANES, _LANES)
-WORK_SIZE = _PRODUCT + _LANES
+_SUM, _O, _T, _B, _OO, _OT, _TT, _OB, _TB, _BB, _PRODUCT = range(8 * _RUN_DAYS, 19 * _RUN_DAYS, _RUN_DAYS)
+WORK_SIZE = _PRODUCT + _RUN_DAYS
 # Variances lie within about [1e-8, 1e8], so a product of this many stays in range.
 _PRODUCT_LENGTH = 32
 
@@ -68,8 +68,8 @@ def deviance(squares: Floats, point: Floats, work: Floats, gradient: Floats, hes
     n = len(squares) - 1
     h = x = squares[0]
     h_o = h_t = h_b = h_ob = h_tb = h_bb = 0.0
-    for first in range(0, n, _LANES):
-        run = squares[first + 1 : first + 1 + _LANES]
+    for first in range(0, n, _RUN_DAYS):
+        run = squares[first + 1 : first + 1 + _RUN_DAYS]
         for j in range(len(run)):
             h_ob = h_o + beta * h_ob
             h_tb = h_t + beta * h_tb
@@ -82,12 +82,12 @@ def deviance(squares: Floats, point: Floats, work: Floats, gradient: Floats, hes
             work[_X + j], work[_H + j], work[_H_O + j], work[_H_T + j] = x, h, h_o, h_t
             work[_H_B + j], work[_H_OB + j], work[_H_TB + j], work[_H_BB + j] = h_b, h_ob, h_tb, h_bb
         _add_run(work, len(run))
-        if first + _LANES >= n or (first // _LANES + 1) % _PRODUCT_LENGTH == 0:
-            for j in range(_LANES):
+        if first + _RUN_DAYS >= n or (first // _RUN_DAYS + 1) % _PRODUCT_LENGTH == 0:
+            for j in range(_RUN_DAYS):
                 work[_SUM + j] += math.log(work[_PRODUCT + j])
                 work[_PRODUCT + j] = 1.0
-    for row in range(_SUM, _PRODUCT, _LANES):
-        for j in range(1, _LANES):
+    for row in range(_SUM, _PRODUCT, _RUN_DAYS):
+        for j in range(1, _RUN_DAYS):
             work[row] += work[row + j]
 
     # The chain rule, from (omega, tau, beta) to (omega, tau, share).
