@@ -32,12 +32,9 @@ def name_of(value: Any) -> str | None:
     text = plain_text(value)
     if text and not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_ODD_SPACES).strip() or None
-    return text and without_decimals(text)
-
-
-def without_decimals(text: str) -> str:
-    """A column of whole numbers with a gap in it is often saved as 7.0."""
-    return whole[1] if text[-1:] == "0" and (whole := _WHOLE_NUMBER.fullmatch(text)) else text
+    if text and text[-1] == "0" and (whole := _WHOLE_NUMBER.fullmatch(text)):
+        return whole[1]
+    return text
 
 
 def names_of(cells: pl.Series) -> pl.Series:

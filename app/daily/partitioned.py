@@ -124,6 +124,7 @@ def _added_up(own: Receipt, receipts: Sequence[Receipt], partitions: Partitions)
             changes[name] = max(values, key=lambda time: (len(time.partition(".")[0]), time))
         elif values:
             changes[name] = any(values) if isinstance(values[0], bool) else sum(values)
+    changes["sets_new"] += own.sets_new  # those of the totals over series
     return replace(own, **changes)
 
 

@@ -135,7 +135,7 @@ class Suspicion:
                 "Every new forecast came with a label, where the newest usually await theirs. If empty labels were "
                 "filled in, as with 0, undo this call: the true ones would only be revisions."
             )
-        if receipt.forecasts_new and not receipt.sets_new and self._has_issued:
+        if receipt.forecasts_new and not receipt.sets_new and self._has_issued and not self._far_ahead:
             found.append("The new forecasts got no set, as when they are empty or a total lacks a part.")
         if zeros := self._values["labels"].zeros():
             found.append(

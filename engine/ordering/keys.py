@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 
 from driftline.engine.events import Flags, Floats, ForecastRows, Forecasts, Ints, Labels
-from driftline.engine.names import without_decimals
 from driftline.engine.numbered import Numbered
 
 _LAST_DIGITS = 1e-11
@@ -19,10 +18,7 @@ def case_keys(ids: pl.Series | Iterable[str]) -> Ints:
     Unlike a code, it is the same in every feed, call and worker, with no table of texts to keep. Among a million
     million ids, the chance that any two share a key is under 1e-14.
     """
-    if isinstance(ids, pl.Series) and not ids.str.contains(".0", literal=True).any():
-        texts = ids.cast(pl.Binary).to_list()
-    else:
-        texts = [without_decimals(each).encode() for each in ids]
+    texts = ids.cast(pl.Binary).to_list() if isinstance(ids, pl.Series) else [each.encode() for each in ids]
     digest = hashlib.blake2s
     return np.frombuffer(b"".join([digest(text).digest() for text in texts]), "<i8").reshape(-1, 4)[:, :2].copy()
 

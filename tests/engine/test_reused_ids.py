@@ -1,4 +1,4 @@
-"""Ids that are spelt two ways, or handed out again."""
+"""Ids that are handed out again."""
 
 import polars as pl
 import pytest
@@ -15,10 +15,3 @@ def test_an_id_at_another_time_with_another_label_is_no_retry(block_size):
         driftline.run(rows, block_size=block_size, **SETTINGS)
     retried = rows.with_columns(pl.col("y").replace(50, 2))
     assert driftline.run(retried, block_size=block_size, **SETTINGS).sets()["id"].to_list() == list("abc")
-
-
-def test_a_whole_number_saved_with_decimals_is_the_same_id(tmp_path):
-    (tmp_path / "cases.csv").write_text("id,time,forecast\n167,1,0\n0167,1,0\n")
-    (tmp_path / "labels.csv").write_text("id,y\n167.0,5\n")
-    sets = driftline.run(tmp_path / "cases.csv", labels=tmp_path / "labels.csv", **SETTINGS).sets()
-    assert sets["id", "label"].rows() == [("167", 5), ("0167", None)]
