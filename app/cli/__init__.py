@@ -57,7 +57,7 @@ def _about(
 def program() -> None:
     """`main`, in a process of its own."""
     # The imports make millions of objects that last to the end. Searching them for garbage took a second of each run.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     # The matrices here are tiny, and idle BLAS threads would spin on the cores that the kernels need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
