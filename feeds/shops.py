@@ -30,7 +30,7 @@ def sample_tables(seed: int = 0) -> dict[str, pl.DataFrame]:
     }
 
 
-def _sales(random: np.random.Generator) -> Floats:
+def _sales(random: np.random.Generator) -> np.ndarray:
     """[day, shop]. Each shop's level wanders, and so does the noise of all of them together."""
     shape = (_DAYS + 1 + _HORIZONS, _SHOPS)
     level = random.uniform(np.log(20), np.log(400), _SHOPS) + random.normal(0, 0.03, shape).cumsum(axis=0)

@@ -96,7 +96,7 @@ def _history(
     end = ends[part] - window * (np.arange(len(part)) - (np.cumsum(blocks) - blocks)[part])
     misses = total[end] - total[end - window]
 
-    def moments(values: NDArray[np.number]) -> tuple[Floats, Floats]:
+    def moments(values: np.ndarray) -> tuple[Floats, Floats]:
         mean = np.bincount(part, values) / blocks
         rate = np.clip(mean / window, alpha, max(alpha, 0.5))
         return rate, np.bincount(part, np.square(values - mean[part])) / (blocks - 1) / (window * rate * (1 - rate))
